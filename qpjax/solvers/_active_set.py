@@ -1,11 +1,9 @@
-"""The dual active-set method, for small strictly convex problems.
+"""The dual active-set method, for small problems.
 
-It starts from the unconstrained minimiser and adds violated constraints, dropping those whose duals
-reach zero. An LP gets a small quadratic term first, which leaves its solution where it is
-(Mangasarian and Meyer, 1979). Either way, the answer is checked against the problem as given.
-
-Reference: D. Goldfarb and A. Idnani, "A numerically stable dual method for solving strictly convex
-quadratic programs", Mathematical Programming 27, 1983.
+The iteration needs curvature in every direction. An LP gets a small quadratic term, which leaves
+its solution where it is (Mangasarian and Meyer, 1979). A Q that proves singular gets one too. If
+the answer fails the optimality conditions of the problem as given, the term is centred on it for
+another round. This is the proximal point method (Rockafellar, 1976).
 
 `_solve` runs inside a fused loop, so it keeps to the operations that `_loop_ops` allows.
 """
@@ -19,40 +17,31 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from qpjax._loop_linalg import inverse_factor
-from qpjax._loop_ops import MAX_FUSED_ENTRIES, any_of, entry, geometric_mean, largest, norm
+from qpjax._loop_ops import MAX_FUSED_ENTRIES, any_of, geometric_mean, norm
 from qpjax.problem import _matrices
 from qpjax.problem._matrices import Diagonal, Hessian
 from qpjax.problem._qp import QP, amended
 from qpjax.problem._rows import Outcome, Pair, Rows, right_hand_side
 from qpjax.problem._solution import Status, first_status
-from qpjax.solvers import _working_set
+from qpjax.problem._validity import is_convex
 from qpjax.solvers._batching import Shared, fits_a_kernel, if_shared, per_instance
+from qpjax.solvers._dual_iteration import Guess, State, iterate
+from qpjax.solvers._polishing import polish
 from qpjax.solvers._precision import tolerances
-from qpjax.solvers._pricing import (
-    Inequalities,
-    Pool,
-    both_signs,
-    duals_by_row,
-    pool_size,
-    row_scales,
-)
+from qpjax.solvers._pricing import Inequalities, both_signs, duals_by_row, pool_size, row_scales
 from qpjax.solvers._working_set import FREE, WorkingSet
 
-# A pool is refilled once its worst violation falls below this share of what it began with.
-_REFILL_SHARE = 0.35
+_ROUNDS = 7
 
 
-class _State(NamedTuple):
-    x: Float[Array, " n"]
-    working: WorkingSet
-    iterations: Int[Array, ""]
-    blocked: Bool[Array, ""]  # No step can mend the entering constraint.
+class _Round(NamedTuple):
+    """What one round leaves for the next."""
 
-
-class _Entering(NamedTuple):
-    place: Int[Array, ""]  # In the pool.
-    violation: Float[Array, ""]
-    dual: Float[Array, ""]
+    number: Int[Array, ""]
+    centre: Float[Array, " n"]
+    nearly_optimal: Bool[Array, ""]  # Only rounding kept the centre from being feasible.
+    guess: Guess
+    outcome: Outcome
 
 
 def solve(qp: QP, warm: Pair | None, max_iterations: int | None) -> Outcome:
@@ -61,16 +50,21 @@ def solve(qp: QP, warm: Pair | None, max_iterations: int | None) -> Outcome:
     if unconstrained:  # The loops need a row to look at.
         qp, warm = amended(qp, ub=jnp.full(qp.n, jnp.inf, qp.c.dtype)), None
     rows = Rows.of(qp)
-    likely_active = None
-    if warm is not None:
-        duals = jnp.nan_to_num(both_signs(rows, warm.z, -1))
-        likely_active = lax.top_k(duals, pool_size(duals.size, qp.n))[1]
+    guess = _guess_from(warm, rows, qp.n)
     H = Diagonal(jnp.ones(qp.n)) if qp.Q is None else qp.Q
-    kernel = functools.partial(_solve, max_iterations=max_iterations or 20 * qp.n + 100)
     fuse = fits_a_kernel(qp) and qp.n**2 <= MAX_FUSED_ENTRIES
+    limit = max_iterations or 20 * qp.n + 100
+    kernel = functools.partial(_solve, max_iterations=limit, in_kernel=fuse)
     basis, scales = if_shared(_factorise, H, fuse=fuse), if_shared(_measure, H, rows, fuse=fuse)
-    outcome = per_instance(kernel, fuse=fuse)(qp, H, basis, scales, likely_active)
+    outcome = per_instance(kernel, fuse=fuse)(qp, H, basis, scales, guess)
     return dataclasses.replace(outcome, z=outcome.z[:0]) if unconstrained else outcome
+
+
+def _guess_from(warm: Pair | None, rows: Rows, n: int) -> Guess:
+    size = pool_size(rows.count + len(rows.A_eq), n)
+    if warm is None:
+        return Guess(jnp.array(False), jnp.zeros(size, jnp.int32))
+    return Guess(jnp.array(True), lax.top_k(jnp.nan_to_num(both_signs(rows, warm.z, -1)), size)[1])
 
 
 def _factorise(H: Hessian) -> Float[Array, "n n"]:
@@ -88,127 +82,90 @@ def _solve(
     H: Hessian,
     shared_basis: Shared,
     shared_scales: Shared,
-    likely_active: Int[Array, " pool"] | None,
+    guess: Guess,
     *,
     max_iterations: int,
+    in_kernel: bool,
 ) -> Outcome:
-    rows, h = Rows.of(qp), right_hand_side(qp)
-    basis, scales = shared_basis.or_else(_factorise, H), shared_scales.or_else(_measure, H, rows)
-    constraints = Inequalities(rows, both_signs(rows, h, -1), scales)
-    H = _matrices.symmetric(H)
-    # Scaling an LP's cost up is the same as scaling the added identity down.
-    boost = _cost_boost(qp.c, constraints) if qp.Q is None else 1
-    c = boost * qp.c
-
-    working = WorkingSet(basis, jnp.full(qp.n, FREE, jnp.int32), jnp.zeros_like(c))
-    state = _State(-(basis @ c) @ basis, working, jnp.int32(0), jnp.array(False))
-    state = _iterate(state, H, constraints, likely_active, max_iterations)
-    x, duals, optimal = _polish(state, None if qp.Q is None else H, c, constraints)
-
+    rows, Q = Rows.of(qp), _matrices.symmetric(qp.Q)
+    limits = both_signs(rows, right_hand_side(qp), -1)
     offset = 0 if qp.offset is None else qp.offset
-    poisoned = any_of(jnp.isnan(constraints.limits * scales + 0 * offset))
-    status = first_status(
-        (poisoned, Status.ILL_CONDITIONED),
-        (state.blocked | any_of(constraints.limits == -jnp.inf), Status.INFEASIBLE),
-        (optimal, Status.SOLVED),
-        (state.iterations >= max_iterations, Status.ITERATION_LIMIT),
-        otherwise=Status.ILL_CONDITIONED,
-    )
-    z = duals_by_row(rows, state.working.members, duals / boost)
-    return Outcome(x, z, status, state.iterations)
+
+    def run_round(last: _Round) -> _Round:
+        exact = (last.number == 0) & (Q is not None)
+        if Q is None:  # Scaling an LP's cost up is the same as scaling the added identity down.
+            curved, basis = H, shared_basis.or_else(_factorise, H)
+            scales = shared_scales.or_else(_measure, H, rows)
+            shift, boost = jnp.ones_like(qp.c), 1 / _weight(qp.c, limits * scales, last)
+        else:
+            shift = lax.cond(
+                exact, lambda: jnp.zeros_like(qp.c), lambda: _shift(qp, limits, last, in_kernel)
+            )
+            curved, boost = _matrices.shifted(Q, shift), jnp.ones_like(qp.c[0])
+            basis = shared_basis.only_if(exact).or_else(_factorise, curved)
+            scales = shared_scales.only_if(exact).or_else(_measure, curved, rows)
+        c, constraints = boost * qp.c, Inequalities(rows, limits, scales)
+
+        working = WorkingSet(basis, jnp.full(qp.n, FREE, jnp.int32), jnp.zeros_like(c))
+        unconstrained = (basis @ (shift * last.centre - c)) @ basis
+        state = State(unconstrained, working, last.outcome.iterations, jnp.array(False))
+        state = iterate(state, curved, constraints, last.guess, max_iterations)
+        polished = polish(state, Q, curved, c, constraints, exact)
+
+        status = first_status(
+            (any_of(jnp.isnan(limits * scales + 0 * offset)), Status.ILL_CONDITIONED),
+            (state.blocked | any_of(limits == -jnp.inf), Status.INFEASIBLE),
+            (polished.stationary & polished.feasible, Status.SOLVED),
+            (state.iterations >= max_iterations, Status.ITERATION_LIMIT),
+            otherwise=Status.ILL_CONDITIONED,
+        )
+        members = state.working.members
+        z = duals_by_row(rows, members, polished.duals / boost)
+        # A singular Q's own round ends anywhere, and is no guide to the next.
+        guides = polished.stationary | ~exact
+        return _Round(
+            number=last.number + 1,
+            centre=jnp.where(polished.stationary, polished.x, jnp.where(exact, 0, state.x)),
+            nearly_optimal=polished.stationary,
+            guess=Guess(guides, jnp.resize(jnp.maximum(members, 0), guess.rows.shape)),
+            outcome=Outcome(polished.x, z, status, state.iterations),
+        )
+
+    def unsettled(last: _Round) -> Array:
+        failed = last.outcome.status == Status.ILL_CONDITIONED.value
+        return failed & (last.number < _ROUNDS) & ~any_of(jnp.isnan(last.centre))
+
+    x, z = jnp.zeros_like(qp.c), jnp.zeros(rows.count, qp.c.dtype)
+    unsolved = Outcome(x, z, jnp.int32(Status.ILL_CONDITIONED.value), jnp.int32(0))
+    start = _Round(jnp.int32(0), x, jnp.array(False), guess, unsolved)
+    return lax.while_loop(unsettled, run_round, start).outcome
 
 
-def _cost_boost(c: Float[Array, " n"], constraints: Inequalities) -> Float[Array, ""]:
-    """The factor on an LP's cost that puts its regularised minimiser far beyond the constraints."""
-    distances = jnp.abs(constraints.limits * constraints.scales)
+def _weight(
+    slope: Float[Array, " n"], distances: Float[Array, " count"], last: _Round
+) -> Float[Array, ""]:
+    """The curvature that puts the minimiser far beyond the constraints, as if there were none.
+
+    Starting so far out costs accuracy, so a round that only has rounding to mend starts nearer.
+    """
+    distances = jnp.abs(distances)
     # Large stand-ins for infinity would swamp an arithmetic mean.
     typical = geometric_mean(distances, jnp.isfinite(distances) & (distances > 0))
-    boost = tolerances(c.dtype).lp_reach * typical / norm(c)
-    return jnp.where(jnp.isfinite(boost), boost, 1)
+    reach = tolerances(slope.dtype).lp_reach
+    # Late rounds are left with slight slopes, so each reaches further than the last.
+    late = jnp.maximum(last.number - 2, 0).astype(slope.dtype)
+    reach = reach ** jnp.where(last.nearly_optimal, 0.5, 1 + 0.4 * late)
+    weight = norm(slope) / (reach * jnp.fmax(typical, norm(last.centre)))
+    return jnp.where(jnp.isfinite(weight) & (weight > 0), weight, 1)
 
 
-def _iterate(
-    state: _State,
-    H: Hessian,
-    constraints: Inequalities,
-    likely_active: Int[Array, " pool"] | None,
-    max_iterations: int,
-) -> _State:
-    rounding, lengths = tolerances(state.x.dtype).rounding, jnp.sqrt(_matrices.diagonal_of(H))
-    start_size = norm(lengths * state.x)
-
-    def worst(x: Array, pool: Pool) -> _Entering:
-        violation, place = largest(pool.normals @ x - pool.limits)
-        return _Entering(place, violation, jnp.zeros_like(violation))
-
-    def may_go_on(state: _State) -> Array:
-        return ~state.blocked & (state.iterations < max_iterations)
-
-    def work_through_pool(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
-        state, _, warm = carry
-        indices = constraints.most_violated(state.x)
-        if likely_active is not None:
-            indices = jnp.where(warm, likely_active, indices)
-        pool = constraints.gather(indices)
-        first = worst(state.x, pool)
-        noise = rounding * (start_size + norm(lengths * state.x))
-        holds_all = constraints.pool_size == constraints.limits.size
-        floor = jnp.where(warm | holds_all, 0, _REFILL_SHARE * first.violation)
-        floor = jnp.maximum(floor, noise)
-
-        def unfinished(carry: tuple[_State, _Entering]) -> Array:
-            state, entering = carry
-            return may_go_on(state) & ((entering.violation > floor) | (entering.dual > 0))
-
-        def step(carry: tuple[_State, _Entering]) -> tuple[_State, _Entering]:
-            state, (place, violation, dual) = carry
-            normal, index = entry(pool.normals, place), entry(pool.indices, place)
-            taken = _working_set.step(state.working, H, normal, violation, index, dual)
-            x = state.x + taken.move
-            following = worst(x, pool)
-            entering = _Entering(
-                jnp.where(taken.entered, following.place, place),
-                jnp.where(taken.entered, following.violation, violation + normal @ taken.move),
-                jnp.where(taken.entered, 0, dual + taken.length),
-            )
-            return _State(x, taken.working, state.iterations + 1, jnp.isinf(taken.length)), entering
-
-        after, _ = lax.while_loop(unfinished, step, (state, first))
-        # A fresh pool that gives no step ends the search, so the iteration limit bounds this loop.
-        advanced = after.iterations > state.iterations
-        return after, may_go_on(after) & (warm | advanced), jnp.array(False)
-
-    start = (state, jnp.array(True), jnp.array(likely_active is not None))
-    return lax.while_loop(lambda carry: carry[1], work_through_pool, start)[0]
-
-
-def _polish(
-    state: _State, Q: Hessian, c: Float[Array, " n"], constraints: Inequalities
-) -> tuple[Float[Array, " n"], Float[Array, " n"], Bool[Array, ""]]:
-    """Refines x and the duals on the final active set, and tests the optimality conditions."""
-    basis, members, duals = state.working
-    tolerance, eps = tolerances(c.dtype), jnp.finfo(c.dtype).eps
-    lengths = 1 if Q is None else jnp.sqrt(_matrices.diagonal_of(Q))
-    free = members == FREE
-    active = constraints.gather(jnp.maximum(members, 0))
-
-    def gradient(x: Array) -> Array:
-        return _matrices.times(Q, x) + c
-
-    def refine(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, duals = carry
-        duals = duals - jnp.where(free, 0, basis @ (gradient(x) + duals @ active.normals))
-        along_face = 0 if Q is None else basis @ (gradient(x) + duals @ active.normals)
-        return x - jnp.where(free, along_face, active.normals @ x - active.limits) @ basis, duals
-
-    x, duals = lax.fori_loop(0, 2, refine, (state.x, duals))
-    duals = jnp.maximum(duals, 0)
-    residual = norm((gradient(x) + duals @ active.normals) / lengths)
-    stationary = residual <= tolerance.accepted * (norm(c / lengths) + norm(lengths * x))
-
-    pool = constraints.gather(constraints.most_violated(x))
-    drift = 0 if Q is None else norm(jnp.where(free, jnp.abs(basis) @ jnp.abs(c), 0))
-    noise = 16 * eps * (norm(lengths * x) + drift + eps * norm(c / lengths))
-    allowed = noise + 10 * tolerance.target * (jnp.abs(pool.normals) @ jnp.abs(x))
-    feasible = largest(pool.normals @ x - pool.limits - allowed)[0] <= 0
-    return x, duals * active.scales, stationary & feasible
+def _shift(
+    qp: QP, limits: Float[Array, " count"], last: _Round, in_kernel: bool
+) -> Float[Array, " n"]:
+    """What to add to Q's diagonal. It is NaN where it would hide that Q is not convex."""
+    Q = _matrices.symmetric(qp.Q)
+    distances = limits * row_scales(Rows.of(qp), jnp.ones_like(qp.c))
+    weight = _weight(_matrices.times(Q, last.centre) + qp.c, distances, last)
+    least = 10 * tolerances(qp.c.dtype).regularisation * _matrices.diagonal_of(Q)
+    convex = is_convex(Q, qp.c, in_kernel=in_kernel)
+    return jnp.where(convex, jnp.maximum(weight, least), jnp.nan)

@@ -122,6 +122,9 @@ class Shared(NamedTuple):
     known: Bool[Array, ""]
     value: Any
 
+    def only_if(self, condition: Bool[Array, ""]) -> "Shared":
+        return Shared(self.known & condition, self.value)
+
     def or_else(self, function: Function, *args: Any) -> Any:
         return lax.cond(self.known, lambda: self.value, lambda: function(*args))
 

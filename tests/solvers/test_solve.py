@@ -33,10 +33,42 @@ def test_strictly_convex_problems(batch, solver, accuracy):
     assert_optimal(batch, qpjax.solve(batch, solver=solver), accuracy)
 
 
+@pytest.mark.parametrize("solver", ["active_set", "interior_point"])
 @pytest.mark.parametrize("rank", [0, 1, 3])
-def test_singular_hessians(rank):
+def test_singular_hessians(rank, solver):
     qp = qpjax.QP(**random_fields(rank, batch=(BATCH,), rank=rank))
-    assert_optimal(qp, qpjax.solve(qp))
+    assert_optimal(qp, qpjax.solve(qp, solver=solver))
+
+
+@pytest.mark.parametrize(
+    ("linear", "bits", "decades", "least_solved"),
+    [(True, 64, 2, 0.95), (True, 64, 4, 0.3), (False, 64, 2, 0.9), (False, 32, 1, 0.7)],
+)
+def test_the_active_set_is_never_wrong_without_curvature(linear, bits, decades, least_solved):
+    """Degenerate problems are built around their optimum, and then rescaled."""
+    rng, (count, n, m) = np.random.default_rng(0), (400, 10, 30)
+    ranks = rng.integers(0, 1 if linear else n, (count, 1, 1))
+    factor = rng.normal(size=(count, n, n)) * (np.arange(n) < ranks)
+    A = rng.normal(size=(count, m, n)) * (rng.random((count, m, n)) < 0.5)
+    x, z = rng.normal(size=(count, n, 1)), np.maximum(rng.uniform(-2, 1, (count, m, 1)), 0)
+    b = (A @ x + np.maximum(rng.uniform(-0.2, 1, z.shape), 0) * (z == 0))[..., 0]
+    Q = factor @ factor.mT
+    c = -(Q @ x + A.mT @ z)[..., 0]
+    columns, rows = (10 ** rng.uniform(-decades, decades, (count, size)) for size in (n, m))
+    with jax.enable_x64(bits == 64):
+        scaled = qpjax.QP(
+            None if linear else columns[:, :, None] * Q * columns[:, None],
+            c * columns,
+            rows[:, :, None] * A * columns[:, None],
+            rows * b,
+        )
+        solution = jax.device_get(qpjax.solve(scaled, solver="active_set"))
+    solved, accuracy = solution.solved, {64: 1e-8, 32: 2e-3}[bits]
+    assert solved.mean() >= least_solved
+    qp, found = qpjax.QP(Q, c, A, b), solution.x * columns
+    values, optima = np.asarray(qp.objective(found)), np.asarray(qp.objective(x[..., 0]))
+    np.testing.assert_allclose(values[solved], optima[solved], rtol=accuracy, atol=accuracy)
+    assert qp.violation(found)[solved].max() <= accuracy
 
 
 @pytest.mark.parametrize("solver", ["active_set", "interior_point"])

@@ -1,0 +1,65 @@
+"""The last step of the active-set method: refining its answer, and judging it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from qpjax._loop_ops import any_of, largest, norm
+from qpjax.problem._matrices import Hessian, diagonal_of, times
+from qpjax.solvers._dual_iteration import State
+from qpjax.solvers._precision import tolerances
+from qpjax.solvers._pricing import Inequalities
+from qpjax.solvers._working_set import FREE
+
+
+class Polished(NamedTuple):
+    x: Float[Array, " n"]
+    duals: Float[Array, " n"]  # By slot.
+    stationary: Bool[Array, ""]
+    feasible: Bool[Array, ""]
+
+
+def polish(
+    state: State,
+    Q: Hessian,
+    H: Hessian,
+    c: Float[Array, " n"],
+    constraints: Inequalities,
+    exact: Bool[Array, ""],
+) -> Polished:
+    """Refined x and duals on the final active set, and whether they are optimal for Q and c.
+
+    `state` factorises H, which is Q itself if `exact`, and otherwise has curvature added.
+    """
+    basis, members, duals = state.working
+    tolerance, eps = tolerances(c.dtype), jnp.finfo(c.dtype).eps
+    lengths = jnp.sqrt(diagonal_of(H))
+    free = members == FREE
+    active = constraints.gather(jnp.maximum(members, 0))
+
+    def residual(x: Array, duals: Array) -> Array:
+        return times(Q, x) + c + duals @ active.normals
+
+    def refine(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, duals = carry
+        duals = duals - jnp.where(free, 0, basis @ residual(x, duals))
+        along_face = 0 if Q is None else basis @ residual(x, duals)
+        return x - jnp.where(free, along_face, active.normals @ x - active.limits) @ basis, duals
+
+    x, duals = lax.fori_loop(0, 2, refine, (state.x, duals))
+    duals = jnp.maximum(duals, 0)
+    error = jnp.abs(residual(x, duals))
+    small = norm(error / lengths) <= tolerance.accepted * (norm(c / lengths) + norm(lengths * x))
+    # Without curvature, even a slight slope can lead far. So each is judged by its own terms.
+    terms = jnp.abs(c) + jnp.abs(times(Q, x)) + duals @ jnp.abs(active.normals)
+    sloped = any_of(error > 10 * tolerance.target * terms + tolerance.rounding * norm(terms))
+    stationary = small & (exact | ~sloped)
+
+    pool = constraints.gather(constraints.most_violated(x))
+    drift = norm(jnp.where(free & exact, jnp.abs(basis) @ jnp.abs(c), 0))
+    noise = 16 * eps * (norm(lengths * x) + drift + eps * norm(c / lengths))
+    allowed = noise + 10 * tolerance.target * (jnp.abs(pool.normals) @ jnp.abs(x))
+    feasible = largest(pool.normals @ x - pool.limits - allowed)[0] <= 0
+    return Polished(x, duals * active.scales, stationary, feasible)
