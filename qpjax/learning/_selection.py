@@ -85,6 +85,8 @@ def select_and_refit(
         steps=settings.chosen("steps"),
         batch_size=settings.chosen("batch_size"),
         blended_share=_BLENDED_SHARE if blends else 0,
+        # A network's validation loss swings widely on its way down.
+        backtracks=settings.method == "shared",
         seed=settings.seed,
         progress=settings.progress,
     )

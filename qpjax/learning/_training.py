@@ -17,6 +17,9 @@ from qpjax.learning._report import CurvePoint
 from qpjax.solvers._devices import spread_batch
 
 _BLOCKS = 20
+# A block that ends this much above the best validation loss, relatively, is a setback.
+_SETBACK = 0.5
+_SHRINKAGE_PER_SETBACK = 0.25
 
 
 class Scores(NamedTuple):
@@ -68,6 +71,7 @@ class Trainer:
     steps: int
     batch_size: int
     blended_share: float  # Of each batch, that pairs two different instances.
+    backtracks: bool  # After a setback, returns to the best parameters and takes shorter steps.
     seed: int
     progress: bool
 
@@ -107,7 +111,12 @@ class Trainer:
         self, state: Progress, groups: Sequence[Group], block: int, ends: list[int]
     ) -> Progress:
         """Trains up to step `ends[block]`, and validates."""
-        carry = state.parameters, state.optimiser_state
+        setbacks = _setbacks(state.curve[:block, 2]) & self.backtracks
+        parameters = state.best_parameters if setbacks[-1:].any() else state.parameters
+        carry, stride = (
+            (parameters, state.optimiser_state),
+            _SHRINKAGE_PER_SETBACK ** setbacks.sum(),
+        )
         rng = np.random.default_rng([self.seed, block])
         shares = np.cumsum([0, *(len(group.training) for group in groups)])
         first = ends[max(block - 1, 0)]
@@ -117,7 +126,7 @@ class Trainer:
                 batches = rng.choice(group.training, (end - start, self.batch_size, 2))
                 plain = round(self.batch_size * (1 - self.blended_share))
                 batches[:, :plain, 1] = batches[:, :plain, 0]
-                carry, _ = self._run(carry, group.data, batches, start, learning=True)
+                carry, _ = self._run(carry, group.data, batches, start, stride)
 
         scores = np.hstack([self._validate(carry, group) for group in groups])
         loss, gap = np.nan_to_num(scores.mean(axis=1), nan=np.inf)
@@ -133,16 +142,14 @@ class Trainer:
         scores = [np.zeros((2, 0))]
         for start in range(0, len(batches), self._block_size):
             part = batches[start : start + self._block_size]
-            scored = np.asarray(self._run(carry, group.data, part, 0, learning=False)[1])
+            scored = np.asarray(self._run(carry, group.data, part, 0, stride=0)[1])
             scores.append(scored[:, : len(part)].reshape(2, -1))
         return np.hstack(scores)[:, :count]
 
-    def _run(
-        self, carry: Any, data: PyTree, batches: np.ndarray, start: int, *, learning: bool
-    ) -> Any:
+    def _run(self, carry: Any, data: PyTree, batches: np.ndarray, start: int, stride: float) -> Any:
         padded = np.resize(batches, (self._block_size, self.batch_size, 2)).astype(np.int32)
         return self._run_block(
-            carry, data, padded, np.int32(len(batches)), np.int32(start), learning
+            carry, data, padded, np.int32(len(batches)), np.int32(start), np.float32(stride)
         )
 
     def _block(
@@ -152,9 +159,9 @@ class Trainer:
         batches: Int[Array, "steps batch 2"],
         count: Int[Array, ""],
         start: Int[Array, ""],
-        learning: Bool[Array, ""],
+        stride: Float[Array, ""],
     ) -> tuple[Any, Float[Array, "2 steps batch"]]:
-        """Validation runs here too, without the updates, so that the solver compiles once."""
+        """`stride` scales the updates. Validation runs here too, at zero, to save a compilation."""
 
         def mean_loss(parameters: PyTree, indices: Array, done: Array) -> tuple[Array, Scores]:
             def score(shared: Any, indices: Array) -> Scores:
@@ -176,10 +183,16 @@ class Trainer:
                     updates, following = self.optimiser.update(
                         gradient, optimiser_state, parameters
                     )
+                    updates = optax.tree.scale(stride, updates)
                     return optax.apply_updates(parameters, updates), following
 
-            usable = learning & jnp.isfinite(optax.tree.norm(gradient))
+            usable = (stride > 0) & jnp.isfinite(optax.tree.norm(gradient))
             history = history.at[:, index].set(jnp.stack([scores.selected, scores.gap]))
             return lax.cond(usable, update, lambda: state[0]), history
 
         return lax.fori_loop(jnp.int32(0), count, step, (carry, jnp.zeros((2, *batches.shape[:2]))))
+
+
+def _setbacks(losses: Float[np.ndarray, " blocks"]) -> Bool[np.ndarray, " blocks"]:
+    best = np.minimum.accumulate(losses)
+    return losses > best + _SETBACK * np.abs(best)

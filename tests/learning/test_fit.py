@@ -8,6 +8,7 @@ from reference import piqp_optima, piqp_solve
 import qpjax
 from qpjax.learning import _objective
 from qpjax.learning._metrics import guarantee
+from qpjax.learning._training import Group, Scores, Trainer
 
 TRAIN, K = 40, 3
 
@@ -65,6 +66,19 @@ def test_a_ruinous_optimiser_leaves_the_start_in_place(portfolio):
     assert mean_gap(model, test) == pytest.approx(
         mean_gap(fit(train, method="pca"), test), rel=1e-6
     )
+
+
+@pytest.mark.parametrize(("backtracks", "end"), [(True, 1.0), (False, 0.0)])
+def test_backtracking_recovers_from_steps_that_diverge(backtracks, end):
+    def parabola(w, *_):
+        return Scores(*[(w - 1) ** 2] * 3)
+
+    options = {"steps": 100, "batch_size": 1, "blended_share": 0, "seed": 0, "progress": False}
+    trainer = Trainer(
+        objective=parabola, optimiser=optax.sgd(6.0), backtracks=backtracks, **options
+    )
+    trained = trainer.train(np.zeros(()), [Group((), np.arange(1), np.arange(1))], label="")
+    assert trained.parameters == pytest.approx(end, abs=1e-9)
 
 
 def test_packing_keeps_its_cone_and_zero_as_its_origin(packing):
