@@ -6,7 +6,6 @@ import multiprocessing.connection
 import os
 import signal
 import sys
-import threading
 import traceback
 from collections.abc import Callable, Sequence
 from multiprocessing.connection import Connection
@@ -14,6 +13,7 @@ from typing import Any
 
 import jax
 
+from qpjax._processes import end_with_parent
 from qpjax.runs import _experiment
 from qpjax.runs._grid import PlannedRun
 from qpjax.runs._metrics import percent
@@ -27,7 +27,7 @@ class _Worker:
     def __init__(self, sweep: SweepFolder, prepare: Callable[[], None]) -> None:
         context = multiprocessing.get_context("spawn")  # JAX's threads do not survive a fork.
         self.pipe, theirs = context.Pipe()
-        self.process = context.Process(target=_serve, args=(theirs, sweep, prepare))
+        self.process = context.Process(target=_serve, args=(os.getpid(), theirs, sweep, prepare))
         self.process.start()
         theirs.close()
 
@@ -80,9 +80,9 @@ def _record(sweep: SweepFolder, run: PlannedRun, failure: str | None) -> str:
     return "failed"
 
 
-def _serve(pipe: Connection, sweep: SweepFolder, prepare: Callable[[], None]) -> None:
+def _serve(parent: int, pipe: Connection, sweep: SweepFolder, prepare: Callable[[], None]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent hears Ctrl-C too, and ends us.
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    end_with_parent(parent)
     prepare()
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         jax.config.update("jax_compilation_cache_dir", str(sweep.cache / "compiled"))
@@ -100,10 +100,3 @@ def _serve(pipe: Connection, sweep: SweepFolder, prepare: Callable[[], None]) ->
             pipe.send(None)
         except Exception as error:
             pipe.send(f"{str(error) or type(error).__name__}\n\n{traceback.format_exc()}")
-
-
-def _end_with_parent() -> None:
-    parent = multiprocessing.parent_process()
-    assert parent is not None
-    parent.join()
-    os._exit(1)

@@ -5,12 +5,14 @@ programming solver", CDC 2023.
 """
 
 import functools
+import os
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from qpjax._processes import end_with_parent
 from qpjax.problem._host import SparseForm, SparseForms
 from qpjax.problem._qp import QP
 from qpjax.problem._rows import Outcome, Rows
@@ -52,7 +54,8 @@ def _solve_all(qp: QP, needed: np.ndarray, *, sizes: tuple[int, ...], limit: int
     tasks = (delayed(_solve_one)(forms[index % len(forms)], sizes, limit) for index in indices)
     # PIQP holds the interpreter's lock, so it needs processes, and they take seconds to start.
     workers = -1 if len(indices) >= _WORTH_PROCESSES else 1
-    answers = Parallel(workers, return_as="generator", max_nbytes=None)(tasks)
+    watch = {"initializer": end_with_parent, "initargs": (os.getpid(),)}
+    answers = Parallel(workers, return_as="generator", max_nbytes=None, **watch)(tasks)
     for index, answer in zip(indices, answers, strict=True):
         x[index], z[index], status[index], iterations[index] = answer
     return Outcome(*(a.reshape(batch + a.shape[1:]) for a in (x, z, status, iterations)))  # type: ignore[arg-type]

@@ -60,8 +60,8 @@ def rows(sweep):
         return list(csv.DictReader(stream))
 
 
-def wait_for(condition):
-    deadline = time.monotonic() + 300
+def wait_for(condition, seconds=300):
+    deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.01)
@@ -209,10 +209,12 @@ def test_a_run_can_be_plotted_but_an_empty_folder_cannot(finished, tmp_path):
     assert "holds no finished run" in call("plot", tmp_path)[2]
 
 
-def test_workers_end_with_their_parent(config, start, tmp_path):
+def test_workers_and_their_own_workers_end_with_the_sweep(config, start, tmp_path):
     (tmp_path / "stuck.py").write_text(
-        "import pathlib, time\n"
+        "import pathlib, time, qpjax, scipy.sparse, numpy\n"
         "def family(count, **_):\n"
+        "    large = qpjax.QP(scipy.sparse.eye(2001), numpy.ones((32, 2001)))\n"
+        "    assert qpjax.solve(large).solved.all()\n"
         "    pathlib.Path(__file__).with_name('started').touch()\n"
         "    time.sleep(600)\n"
     )
@@ -222,7 +224,7 @@ def test_workers_end_with_their_parent(config, start, tmp_path):
     workers = psutil.Process(parent.pid).children(recursive=True)
     assert workers
     parent.kill()
-    wait_for(lambda: all(map(has_ended, workers)))
+    wait_for(lambda: all(map(has_ended, workers)), 60)
 
 
 def test_submitit_runs_the_jobs(config, start, tmp_path):
