@@ -35,6 +35,7 @@ def draw_folder(path: Path) -> list[Path]:
             draw(panel, lines)
         _style.decimal_ticks(figure)
         _style.shared_legend(figure)
+        _style.separate_tags(figure)
         written += _style.save(figure, path / name)
     return written
 
@@ -89,7 +90,7 @@ def _ring_fallbacks(
         for k, samples in series.by_k(value).items():
             if any(shares[k]):
                 label = "some fell back to the full solver"
-                panel.plot(k, np.mean(samples), "o", ms=11, mfc="none", mec="0.3", label=label)
+                panel.plot(k, np.mean(samples), "o", ms=14, mfc="none", mec="0.3", label=label)
 
 
 def _gap_vs_speed_up(panel: "Axes", lines: Sequence[Series]) -> None:
@@ -99,14 +100,12 @@ def _gap_vs_speed_up(panel: "Axes", lines: Sequence[Series]) -> None:
             continue
         ks = sorted(gaps)
         (x, x_range), (y, y_range) = (_spread([of[k] for k in ks]) for of in (speed_ups, gaps))
-        colour, marker, dashes = series.style
-        label = _style.plain(series.label)
-        panel.errorbar(x, y, y_range, x_range, fmt="none", ecolor=colour, alpha=0.4)
-        panel.plot(x, y, color=colour, marker=marker, ls=dashes, ms=4.5, label=label)
+        panel.errorbar(x, y, y_range, x_range, fmt="none", ecolor=series.style.colour, alpha=0.4)
+        panel.plot(x, y, label=_style.plain(series.label), **series.style.keywords())
         if series.method != "mean":
             for k, point in zip(ks, zip(x, y, strict=True), strict=True):
-                place = {"xytext": (3, 3), "textcoords": "offset points"}
-                panel.annotate(f"{k:g}", point, fontsize=7, color=colour, **place)  # type: ignore[arg-type]
+                _style.tag(panel, f"{k:g}", point, series.style)
+    panel.margins(0.1)
     panel.axvline(1, color="0.45", linewidth=0.8)
     panel.set(xlabel="speed-up (labels give k)", ylabel="mean gap (%)", xscale="log", yscale="log")
 
@@ -127,7 +126,6 @@ def _learning_curves(panel: "Axes", lines: Sequence[Series]) -> None:
         for k, curve in curves.items():
             _style.band(panel, curve, series.label, series.style)
             end = max(curve), float(np.mean(curve[max(curve)]))
-            place = {"xytext": (4, 0), "textcoords": "offset points", "va": "center"}
-            panel.annotate(f"k = {k}", end, fontsize=7, color=series.style.colour, **place)  # type: ignore[arg-type]
+            _style.tag(panel, f"k = {k}", end, series.style)
     label_learning_curve(panel)
-    panel.margins(x=0.12)
+    panel.margins(x=0.17, y=0.1)

@@ -17,12 +17,19 @@ if TYPE_CHECKING:
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")
 _MARKERS = "osD^vPX*"
 _DASHES = ("-", "--", ":", "-.")
+# Where a point's label may go, in points and in order of preference.
+_OFFSETS = ((5, 3), (5, -9), (-13, 3), (-13, -9), (5, 12), (5, -18), (-13, 12), (-13, -18))
 
 
 class Look(NamedTuple):
     colour: str
     marker: str
     dashes: str = "-"
+
+    def keywords(self) -> dict[str, Any]:
+        """For `plot`. Markers are hollow, so that series which coincide can all be seen."""
+        line = {"color": self.colour, "linestyle": self.dashes, "linewidth": 1.3}
+        return {**line, "marker": self.marker, "markersize": 6.5, "markerfacecolor": "none"}
 
 
 def look(index: int) -> Look:
@@ -51,17 +58,28 @@ def band(panel: "Axes", samples: Mapping[float, Sequence[float]], label: str, st
     """A line through the mean of the samples at each x, in a band from least to greatest."""
     x = sorted(samples)
     least, mean, greatest = ([f(samples[at]) for at in x] for f in (np.min, np.mean, np.max))
-    panel.plot(
-        x,
-        mean,
-        label=plain(label),
-        color=style.colour,
-        linestyle=style.dashes,
-        marker=style.marker,
-        markersize=4.5,
-        markevery=max(1, len(x) // 10),
-    )
+    panel.plot(x, mean, label=plain(label), markevery=max(1, len(x) // 10), **style.keywords())
     panel.fill_between(x, least, greatest, color=style.colour, alpha=0.2, linewidth=0)
+
+
+def tag(panel: "Axes", text: str, point: tuple[float, float], style: Look) -> None:
+    """A small label beside a point."""
+    panel.annotate(
+        text, point, _OFFSETS[0], textcoords="offset points", fontsize=7, color=style.colour
+    ).set_in_layout(False)
+
+
+def separate_tags(figure: "Figure") -> None:
+    """Moves each label to the first place where it covers no other. The layout must be complete."""
+    figure.draw_without_rendering()
+    for panel in figure.axes:
+        taken: list[Any] = []
+        for label in panel.texts:
+            for offset in (*_OFFSETS, _OFFSETS[0]):
+                label.set_position(offset)
+                if not label.get_window_extent().padded(1).count_overlaps(taken):
+                    break
+            taken.append(label.get_window_extent())
 
 
 def shared_legend(figure: "Figure") -> None:
