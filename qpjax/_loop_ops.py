@@ -91,6 +91,11 @@ def norm(vector: Float[Array, " n"]) -> Float[Array, ""]:
     return jnp.sqrt(vector @ vector)
 
 
+def or_one(sizes: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Sizes that are safe to divide by."""
+    return jnp.where(sizes > 0, sizes, 1)
+
+
 def entry(array: Array, index: Int[Array, ""]) -> Array:
     """`array[index]`, for an index known to be in range."""
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)

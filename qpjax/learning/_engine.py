@@ -17,7 +17,7 @@ from qpjax.problem._solution import Solution
 from qpjax.problem._validity import is_convex
 from qpjax.projection._gap_bound import is_within, metric_of, uses_metric
 from qpjax.projection._reduction import Subspace
-from qpjax.solvers._dispatch import Options, Solver, is_traced
+from qpjax.solvers._dispatch import Options, Solver, compiling_on_demand, in_a_trace, is_traced
 from qpjax.solvers._precision import full_precision
 
 # The fields that the shared work can depend on.
@@ -35,20 +35,19 @@ class Engine:
 
     def solve(self, qp: QP, tol: Float[Array, ""] | None, *, certify: bool) -> Solution:
         batch = with_batch_axis(qp)
-        traced = is_traced(qp, tol, jax.device_put(0))
+        traced = in_a_trace(qp, tol)
         prepared = self._prepared(batch, certify=certify, traced=traced)
 
-        def in_subspace(*, follow_up: bool) -> Solution:
-            options = Options(solver=self.solver, follow_up=follow_up)
+        def in_subspace(options: Options) -> Solution:
+            self._needs_follow_up |= options.follow_up and not traced
             plan = Plan(options=options, certify=certify, shrink=self.shrink)
             return solve_in_subspace(prepared, batch, tol, plan)
 
-        # Each later stage takes seconds to compile, so outside a trace it waits until it is needed.
-        eager_start = not traced and not self._needs_follow_up
-        solution = in_subspace(follow_up=not eager_start)
-        if eager_start and np.asarray(solution.status).any():
-            self._needs_follow_up = True
-            solution = in_subspace(follow_up=True)
+        options = Options(solver=self.solver)
+        if self._needs_follow_up:  # A first pass without it would only be repeated.
+            solution = in_subspace(options)
+        else:
+            solution = compiling_on_demand(in_subspace, options, qp, tol)
         needed = _needs_full_solve(solution, tol)
         if traced or np.asarray(needed).any():
             mostly = not traced and bool(np.mean(np.asarray(needed)) > 0.5)

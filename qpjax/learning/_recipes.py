@@ -70,21 +70,22 @@ def _examples(
     return Examples(problems, *as_array)
 
 
-def _scaled_span(family: Family, k: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """An orthonormal span, and a length for each column that suits a first-order optimiser."""
-    span = _bases.span_of(family.moves, family.placement.face, max(_MAX_SPAN, 2 * k), k, rng)
-    return span, _lengths(np.sqrt(np.mean((family.moves @ span) ** 2, axis=0)))
+def _span(family: Family, k: int, rng: np.random.Generator) -> Float[np.ndarray, "n rank"]:
+    return _bases.span_of(family.moves, family.placement.face, max(_MAX_SPAN, 2 * k), k, rng)
 
 
 def _lengths(spreads: Float[np.ndarray, " rank"]) -> Float[np.ndarray, " rank"]:
+    """A length for each column of a span, which suits a first-order optimiser."""
     largest = spreads.max() or 1.0
     return largest * np.maximum(spreads / largest, 1e-4) ** 0.5
 
 
 def _span_images(family: Family, span: np.ndarray) -> tuple[Subspace, Images]:
+    """The images of the shared rows. The Hessian's is left out, since gamma would change it."""
     anchors = jnp.asarray(family.placement.origin.anchors)
     subspace = Subspace(jnp.asarray(span), anchors, anchors[0])
-    return subspace, shared_images(family.problems, shared_fields(family.problems), subspace)
+    shared = set(shared_fields(family.problems)) - {"Q"}
+    return subspace, shared_images(family.problems, shared, subspace)
 
 
 @jax.jit
@@ -96,14 +97,14 @@ def _restricted(
 
     def restrict(qp: QP) -> QP:
         own = subspace._replace(weights=origin.weights(qp))
-        return reduce(relaxed(perturbed(qp, gamma)), own, images._replace(hessian=None))
+        return reduce(relaxed(perturbed(qp, gamma)), own, images)
 
     return vmap_keeping_shared(restrict, (problems.batch_axes,))(problems)
 
 
 def _in_span(family: Family, k: int, settings: Settings, rng: np.random.Generator) -> Learned:
     """Learns P = span @ W, on instances that are restricted to the span once and for all."""
-    span, _ = _scaled_span(family, k, rng)
+    span = _span(family, k, rng)
     origin, targets = family.placement.origin, family.moves @ span
     rank = span.shape[1]
     k = min(k, rank)
@@ -187,7 +188,8 @@ def _plain(family: Family, k: int, settings: Settings, rng: np.random.Generator)
 
 def _network(family: Family, k: int, settings: Settings, rng: np.random.Generator) -> Learned:
     face, origin = family.placement.face, family.placement.origin
-    span, lengths = _scaled_span(family, k, rng)
+    span = _span(family, k, rng)
+    lengths = _lengths(np.sqrt(np.mean((family.moves @ span) ** 2, axis=0)))
     if settings.literal or not settings.within_span:
         if stays_sparse((len(span), len(span))):
             raise ValueError(f"n = {len(span):,} is too large for a network that outputs all of P")

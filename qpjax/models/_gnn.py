@@ -10,6 +10,7 @@ from flax import nnx
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from qpjax._loop_ops import or_one
 from qpjax.problem import _matrices
 from qpjax.problem._qp import QP
 from qpjax.problem._rows import Rows, right_hand_side
@@ -34,15 +35,11 @@ def nearest_to_zero(qp: QP) -> Float[Array, " n"]:
     return jnp.clip(jnp.zeros_like(qp.c), qp.lb, qp.ub)
 
 
-def _or_one(values: Array) -> Array:
-    return jnp.where(values > 0, values, 1)
-
-
 def _spectral_norm(square: Float[Array, "n n"], start: Float[Array, " n"]) -> Float[Array, ""]:
     vector = lax.fori_loop(
-        0, _POWER_STEPS, lambda _, v: square @ v / _or_one(jnp.linalg.norm(v)), start
+        0, _POWER_STEPS, lambda _, v: square @ v / or_one(jnp.linalg.norm(v)), start
     )
-    return _or_one(jnp.linalg.norm(vector))
+    return or_one(jnp.linalg.norm(vector))
 
 
 def _root_mean_square(values: Array, counted: Bool[Array, "..."]) -> Float[Array, ""]:
@@ -59,15 +56,15 @@ def _graph(qp: QP) -> _Graph:
     Q = _matrices.symmetric(qp.Q)
     gradient = _matrices.times(Q, origin) + qp.c
     curvatures = jnp.zeros_like(origin) if Q is None else _matrices.diagonal_of(Q)
-    typical = _or_one(_root_mean_square(curvatures, free))
+    typical = or_one(_root_mean_square(curvatures, free))
     scale = jnp.where(free, lax.rsqrt(jnp.maximum(curvatures, 1e-2 * typical)), 0)
     descent = -scale * gradient
 
     C = jnp.concatenate([rows.A, rows.A_eq]) * scale[None, :]
     lengths = jnp.linalg.norm(C, axis=1)
-    slack = jnp.concatenate([of_A, of_A_eq]) / _or_one(lengths)
+    slack = jnp.concatenate([of_A, of_A_eq]) / or_one(lengths)
     binding = (lengths > 0) & jnp.isfinite(slack)
-    C = jnp.where(binding[:, None], C / _or_one(lengths)[:, None], 0)
+    C = jnp.where(binding[:, None], C / or_one(lengths)[:, None], 0)
     slack = jnp.where(binding, slack, 0)
     if len(C):
         C = C / jnp.sqrt(_spectral_norm(C.T @ C, descent + scale))
@@ -77,12 +74,12 @@ def _graph(qp: QP) -> _Graph:
         Q = scale[:, None] * _matrices.times(Q, jnp.diag(scale))
         stiffness = _spectral_norm(Q, descent + scale)
         Q, size = Q / stiffness, _root_mean_square(descent, free) / stiffness
-    unit = scale * _or_one(size)
-    descent = descent / _or_one(_root_mean_square(descent, free))
-    below, above = below / _or_one(unit), above / _or_one(unit)
+    unit = scale * or_one(size)
+    descent = descent / or_one(_root_mean_square(descent, free))
+    below, above = below / or_one(unit), above / or_one(unit)
     rooms = [jnp.tanh(below / 4), jnp.tanh(above / 4), jnp.isinf(below), jnp.isinf(above)]
     is_equality = jnp.arange(len(C)) >= len(rows.A)
-    slack = slack / _or_one(_root_mean_square(slack, binding))
+    slack = slack / or_one(_root_mean_square(slack, binding))
 
     def columns(*features: Array) -> Array:
         return jnp.column_stack([feature.astype(jnp.float32) for feature in features])

@@ -15,7 +15,7 @@ from qpjax.problem._shapes import check_operand, require_qp
 from qpjax.problem._solution import Solution, Status, blank_failure, first_status
 from qpjax.problem._validity import has_definite_hessian, has_valid_data, sanitised
 from qpjax.projection._independence import with_independent_columns
-from qpjax.projection._reduction import Images, Subspace, recover, reduce
+from qpjax.projection._reduction import Subspace, recover, reduce
 from qpjax.solvers._dispatch import Options, Solver, compiling_on_demand, is_traced
 from qpjax.solvers._precision import full_precision
 from qpjax.solvers._solve import Smoothing, solve_one
@@ -158,15 +158,6 @@ def _checked_subspace(P: Any, origin: Any, qp: QP) -> tuple[Array, Array]:
 
 
 @full_precision
-def solve_over(
-    subspace: Subspace, qp: QP, smoothing: Smoothing, options: Options, known: Images | None = None
-) -> Solution:
-    """One instance, with finite numbers in place of a failure's."""
-    reduced = reduce(perturbed(qp, smoothing.gamma), subspace, known)
-    solution = solve_one(reduced, None, Smoothing(barrier=smoothing.barrier), options)
-    return recover(qp, subspace, solution, known)
-
-
 @jax.jit(static_argnames="options")
 def _solve_projected(
     P: Array, origin: Array, qp: QP, smoothing: Smoothing, options: Options
@@ -176,7 +167,10 @@ def _solve_projected(
         valid = has_valid_data(qp) & jnp.isfinite(P).all() & jnp.isfinite(origin).all()
         origin, P = (jnp.where(jnp.isfinite(array), array, 0) for array in (origin, P))
         subspace = Subspace.through(origin, with_independent_columns(P))
-        solution = solve_over(subspace, sanitised(qp), smoothing, options)
+        qp = sanitised(qp)
+        reduced = reduce(perturbed(qp, smoothing.gamma), subspace)
+        solution = solve_one(reduced, None, Smoothing(barrier=smoothing.barrier), options)
+        solution = recover(qp, subspace, solution)
         status = first_status((~valid, Status.INVALID_DATA), otherwise=solution.status)
         return blank_failure(dataclasses.replace(solution, status=status))
 

@@ -151,10 +151,9 @@ def _weight(
     distances = jnp.abs(distances)
     # Large stand-ins for infinity would swamp an arithmetic mean.
     typical = geometric_mean(distances, jnp.isfinite(distances) & (distances > 0))
-    reach = tolerances(slope.dtype).lp_reach
     # Late rounds are left with slight slopes, so each reaches further than the last.
     late = jnp.maximum(last.number - 2, 0).astype(slope.dtype)
-    reach = reach ** jnp.where(last.nearly_optimal, 0.5, 1 + 0.4 * late)
+    reach = tolerances(slope.dtype).lp_reach ** jnp.where(last.nearly_optimal, 0.5, 1 + 0.4 * late)
     weight = norm(slope) / (reach * jnp.fmax(typical, norm(last.centre)))
     return jnp.where(jnp.isfinite(weight) & (weight > 0), weight, 1)
 

@@ -10,7 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from qpjax.problem._qp import QP
-from qpjax.solvers._dispatch import is_traced
+from qpjax.solvers._dispatch import in_a_trace
 
 _AXIS = "instances"
 
@@ -20,7 +20,7 @@ def may_spread(qp: QP, *others: PyTree) -> bool:
     if jax.device_count() == 1 or (qp.batch_size or 0) < jax.device_count():
         return False
     leaves = jax.tree.leaves((qp, others))
-    return not is_traced(leaves, jax.device_put(0)) and not any(map(_is_placed, leaves))
+    return not in_a_trace(leaves) and not any(map(_is_placed, leaves))
 
 
 def _is_placed(leaf: Any) -> bool:

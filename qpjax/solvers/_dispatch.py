@@ -45,6 +45,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def in_a_trace(*trees: Any) -> bool:
+    """Whether work on these would be traced. Under `jit` it is, even if they are all constants."""
+    return is_traced(trees, jax.device_put(0))
+
+
 def compiling_on_demand(
     run: Callable[[Options], Solution], options: Options, *args: Any
 ) -> Solution:
@@ -52,8 +57,7 @@ def compiling_on_demand(
 
     It is most of the compile time, and most problems never reach it.
     """
-    # Inside `jit`, even an array that is made from constants is traced.
-    if not is_traced(args, jax.device_put(0)):
+    if not in_a_trace(args):
         solution = run(dataclasses.replace(options, follow_up=False))
         if not np.asarray(solution.status).any():
             return solution

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from qpjax._loop_ops import any_of, geometric_mean, peak
+from qpjax._loop_ops import any_of, geometric_mean, or_one, peak
 from qpjax.problem import _matrices
 from qpjax.problem._matrices import Hessian
 from qpjax.problem._qp import QP
@@ -60,7 +60,7 @@ def equilibrate(qp: QP) -> Scaled:
     cost = peak(qp.c * columns)
     curvature = peak(curvatures * columns**2)
     size = _typical_size(h, cost, curvature)
-    value_unit = _or_one(jnp.maximum(cost * size, curvature * size**2))
+    value_unit = or_one(jnp.maximum(cost * size, curvature * size**2))
     x_unit = columns * size
     of_A, _, _, of_A_eq = rows.split(lengths)
     return Scaled(
@@ -80,21 +80,17 @@ def equilibrate(qp: QP) -> Scaled:
     )
 
 
-def _or_one(values: Array) -> Array:
-    return jnp.where(values > 0, values, 1)
-
-
 def _column_scales(
     magnitudes: Float[Array, "rows n"], curvatures: Float[Array, " n"]
 ) -> Float[Array, " n"]:
     """Rows and the objective are normalised afresh in each pass, so their units do not matter."""
 
     def balance(_: int, columns: Array) -> Array:
-        weights = (1 / _or_one(magnitudes @ columns)) @ magnitudes * columns
+        weights = (1 / or_one(magnitudes @ columns)) @ magnitudes * columns
         lengths = jnp.sqrt(jnp.abs(curvatures)) * columns
-        sizes = jnp.maximum(weights / _or_one(peak(weights)), lengths / _or_one(peak(lengths)))
+        sizes = jnp.maximum(weights / or_one(peak(weights)), lengths / or_one(peak(lengths)))
         # A column of rounding errors must not be blown up to look like data.
-        return jnp.minimum(columns / jnp.sqrt(_or_one(sizes)), jnp.finfo(sizes.dtype).eps ** -0.5)
+        return jnp.minimum(columns / jnp.sqrt(or_one(sizes)), jnp.finfo(sizes.dtype).eps ** -0.5)
 
     return lax.fori_loop(0, _PASSES, balance, jnp.ones_like(curvatures))
 
@@ -108,4 +104,4 @@ def _typical_size(
     distances = jnp.abs(h)
     to_constraints = geometric_mean(distances, distances > jnp.finfo(h.dtype).eps * peak(h))
     to_minimum = jnp.where((cost > 0) & (curvature > 0), cost / curvature, jnp.nan)
-    return _or_one(jnp.fmin(to_constraints, to_minimum))
+    return or_one(jnp.fmin(to_constraints, to_minimum))
