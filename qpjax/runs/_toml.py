@@ -3,6 +3,7 @@
 import codecs
 import re
 import tomllib
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -99,13 +100,26 @@ def _parse(path: Path) -> Table:
     text = raw.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace")
     if "\0" in text:
         raise ValueError(f"{path} is not UTF-8 text: save it as UTF-8")
+    text = re.sub(r"\r\n?", "\n", text).rstrip("\x1a")
     try:
-        table = tomllib.loads(re.sub(r"\r\n?", "\n", text).rstrip("\x1a"))
+        table = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        escape = re.search("hex value|Unescaped|Unicode scalar", str(error))
-        hint = "; put a path with backslashes in 'single quotes'" if escape else ""
-        raise ValueError(f"{path} is not valid TOML: {error}{hint}") from error
+        raise ValueError(f"{path} is not valid TOML: {error}{_hint(str(error), text)}") from error
     for key, value in flattened(table):
         if "\N{REPLACEMENT CHARACTER}" in f"{key}{value}":
             raise ValueError(f"{path}: {key} is not UTF-8 text: save the file as UTF-8")
     return table
+
+
+def _hint(error: str, text: str) -> str:
+    """The likely cause of a syntax error, which may be a character that looks like another."""
+    if re.search("hex value|Unescaped|Unicode scalar", error):
+        return "; put a path with backslashes in 'single quotes'"
+    place = re.search(r"line (\d+), column (\d+)", error)
+    if place is None:
+        return ""
+    line = text.split("\n")[int(place[1]) - 1]
+    character = line[int(place[2]) - 1 : int(place[2])]
+    if not character.isascii():
+        return f"; retype the {unicodedata.name(character, 'character').lower()} there"
+    return f": {line[:80]!r}"

@@ -60,8 +60,11 @@ def test_any_editor_gives_the_same_config(write, encoding, newline):
         ("#" * 2**21, "utf-8", "larger than 1 MiB"),
         ('data.family = "dc3"', "utf-8", "needs a value for model.k"),
         ("", "utf-8", "needs data.family or data.files"),
+        ("seed =\N{NO-BREAK SPACE}1", "utf-8", "retype the no-break space"),
+        ("data.family = “dc3”", "utf-8", "retype the left double quotation mark"),
+        ("seed = 1\r\n```", "utf-8", "line 2, column 1.*'```'"),
     ],
-    ids=range(7),
+    ids=range(10),
 )
 def test_a_bad_file_is_explained(write, text, encoding, message):
     with pytest.raises(ValueError, match=message):
@@ -180,6 +183,7 @@ def test_the_bundled_configs_are_sound(public_data):
     check(load(Config, "quickstart"))
     for name, folder in (
         ("smoke", ""),
+        ("trade_off", ""),
         ("sakaue_oki", "netlib"),
         ("sakaue_oki_qp", "maros_meszaros"),
     ):
