@@ -20,7 +20,7 @@ from qpjax.runs._hosts import is_first, on_first
 from qpjax.runs._measure import Measurement, measure, origin_gap
 from qpjax.runs._metrics import CurvePoint, Metrics, compared
 from qpjax.runs._optimizer import build_optimizer
-from qpjax.runs._source import check_source, size
+from qpjax.runs._source import check_source, has_one_shape, size
 from qpjax.runs._summary import draw_summary
 
 
@@ -73,6 +73,7 @@ def run(config: Config, folder: RunFolder, *, sweep: Shared | None = None) -> Me
 
 def _work(config: Config, folder: RunFolder, sweep: Shared | None) -> None:
     dataset, full = (sweep or Shared()).get(config)
+    baselines = _suitable_baselines(config, dataset)
     on_first(lambda: folder.begin(config, dataset.digest))
     try:
         options = _training_options(config, dataset)
@@ -80,7 +81,7 @@ def _work(config: Config, folder: RunFolder, sweep: Shared | None) -> None:
         model = fit(**options, checkpoints=folder.checkpoints)
         models = {config.model.method: model}
         k = model.k if config.model.k == "auto" else config.model.k
-        for method in config.evaluation.baselines:
+        for method in baselines:
             if method not in models:
                 models[method] = fit(**_common_options(config, dataset, method, k))
         rows = [compared(_measured(*item, config, dataset), full) for item in models.items()]
@@ -110,6 +111,18 @@ def _work(config: Config, folder: RunFolder, sweep: Shared | None) -> None:
     if sweep is None:
         draw_summary(metrics, folder.path)
     folder.finish(metrics)
+
+
+def _suitable_baselines(config: Config, dataset: Dataset) -> tuple[Method, ...]:
+    """Only the graph network takes instances of several shapes."""
+    baselines = config.evaluation.baselines
+    if has_one_shape(dataset.train):
+        return baselines
+    if config.model.method != "gnn":
+        raise ValueError("the family's instances differ in shape, which needs model.method = 'gnn'")
+    if unsuited := [method for method in baselines if method != "gnn"]:
+        print(f"Leaving out {', '.join(unsuited)}: the instances differ in shape", file=sys.stderr)
+    return ()
 
 
 def _common_options(config: Config, dataset: Dataset, method: Method, k: Any) -> dict[str, Any]:

@@ -42,6 +42,14 @@ def take(instances: Instances, indices: np.ndarray) -> Instances:
     return [instances[i] for i in indices] if isinstance(instances, list) else instances[indices]
 
 
+def has_one_shape(instances: Instances) -> bool:
+    return not isinstance(instances, list) or len(set(map(_shape, instances))) == 1
+
+
+def _shape(qp: QP) -> tuple[Any, ...]:
+    return qp.n, *(None if limits is None else limits.shape for limits in (qp.b, qp.b_eq))
+
+
 def check_source(data: Data) -> None:
     """The mistakes that show without generating or reading anything."""
     if data.family:

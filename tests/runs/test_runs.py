@@ -9,6 +9,7 @@ import socket
 import subprocess
 import sys
 import time
+from unittest.mock import Mock
 
 import numpy as np
 import psutil
@@ -17,6 +18,7 @@ from reference import piqp_optima
 
 import qpjax
 from qpjax.cli._main import main
+from qpjax.runs import _experiment
 from qpjax.runs._folder import RunFolder
 
 CONFIG = """
@@ -148,6 +150,20 @@ def test_a_run_that_could_not_start_leaves_its_folder_free(config, tmp_path):
         code, _, err = call("run", config, "--out", tmp_path, "--set", f"model.k={k}")
         assert code == 2
         assert f"k = {k} is larger than n = 6" in err
+
+
+def test_instances_of_several_sizes_need_the_graph_network(tmp_path, monkeypatch):
+    config = tmp_path / "sizes.toml"
+    config.write_text(
+        'model.k = 2\nsolver.full = "piqp"\n[data]\nfamily = "least_squares"\n'
+        "options = { min_n = 4, max_n = 8 }\ntrain = 4\ntest = 2\n"
+    )
+    run = ("run", config, "--out", tmp_path / "out")
+    assert "needs model.method = 'gnn'" in call(*run)[2]
+    monkeypatch.setattr(_experiment, "fit", Mock(side_effect=ValueError("reached the fit")))
+    err = call(*run, "--set", "model.method=gnn")[2]
+    assert "Leaving out mean: the instances differ in shape" in err
+    assert "reached the fit" in err
 
 
 def test_a_killed_run_ends_with_the_same_numbers(config, finished, start, tmp_path):
