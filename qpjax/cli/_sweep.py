@@ -32,7 +32,7 @@ def run(arguments: argparse.Namespace) -> ExitCode:
         columns = {
             "run": list(rows),
             "gap": [percent(row.gap) for row in rows.values()],
-            "ratio": [cell(row.ratio, ".4f") for row in rows.values()],
+            "ratio": [cell(row.ratio, "z.4f") for row in rows.values()],
             "worst violation": [cell(row.violation, ".1e") for row in rows.values()],
             "fell back": [cell(row.fallback_share, ".1%") for row in rows.values()],
             "time per instance": [duration(row.seconds_per_instance) for row in rows.values()],

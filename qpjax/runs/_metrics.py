@@ -51,7 +51,7 @@ def describe(metrics: Metrics) -> str:
         "method": [row.method if row.k else f"full: {row.method}" for row in rows],
         "k": [cell(row.k, "d") for row in rows],
         "gap": [percent(row.gap) for row in rows],
-        "ratio": [cell(row.ratio, ".4f") for row in rows],
+        "ratio": [cell(row.ratio, "z.4f") for row in rows],
         "worst violation": [cell(row.violation, ".1e") for row in rows],
         "fell back": [cell(row.fallback_share, ".1%") for row in rows],
         "time per instance": [duration(row.seconds_per_instance) for row in rows],
