@@ -60,6 +60,10 @@ class Rows:
     def times(self, x: Float[Array, " n"]) -> Float[Array, " rows"]:
         return self.join(self.A @ x, -x, x, self.A_eq @ x)
 
+    def absolute_times(self, x: Float[Array, " n"]) -> Float[Array, " rows"]:
+        """The product with every coefficient made positive."""
+        return self.join(jnp.abs(self.A) @ x, x, x, jnp.abs(self.A_eq) @ x)
+
     def transposed_times(self, z: Float[Array, " rows"]) -> Float[Array, " n"]:
         of_A, of_lb, of_ub, of_A_eq = self.split(z)
         return of_A @ self.A + of_A_eq @ self.A_eq + self.sum_bounds(-of_lb, of_ub)

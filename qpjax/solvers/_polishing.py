@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from qpjax._loop_ops import any_of, largest, norm
+from qpjax._loop_ops import any_of, largest, norm, peak
 from qpjax.problem._matrices import Hessian, diagonal_of, times
 from qpjax.solvers._dual_iteration import State
 from qpjax.solvers._precision import tolerances
-from qpjax.solvers._pricing import Inequalities
+from qpjax.solvers._pricing import Inequalities, both_signs
 from qpjax.solvers._working_set import FREE
 
 
@@ -62,4 +62,18 @@ def polish(
     noise = 16 * eps * (norm(lengths * x) + drift + eps * norm(c / lengths))
     allowed = noise + 10 * tolerance.target * (jnp.abs(pool.normals) @ jnp.abs(x))
     feasible = largest(pool.normals @ x - pool.limits - allowed)[0] <= 0
+    # Along a much flatter direction that noise reaches far, so the user's units get a say too.
+    uneven = any_of(10 * lengths < peak(lengths))
+    reach = 10 * tolerance.target * (peak(x) + peak(c) / peak(lengths) ** 2)
+    feasible &= lax.cond(uneven, lambda: _meets_every_row(constraints, x, reach), lambda: ~uneven)
     return Polished(x, duals * active.scales, stationary, feasible)
+
+
+def _meets_every_row(
+    constraints: Inequalities, x: Float[Array, " n"], error: Float[Array, ""]
+) -> Bool[Array, ""]:
+    """Whether an error of this size in each entry of x explains every violation."""
+    rows = constraints.rows
+    excess = both_signs(rows, rows.times(x), -1) - constraints.limits
+    allowed = both_signs(rows, rows.absolute_times(jnp.full_like(x, error)), 1)
+    return ~any_of((excess > allowed) & (allowed > 0))

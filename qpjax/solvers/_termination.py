@@ -31,8 +31,7 @@ def optimality_error(problem: Scaled, point: Pair) -> Float[Array, ""]:
     value_floor = jnp.minimum(_FLOOR, 1 / problem.value_unit)
 
     # A large variable excuses the rows that it is in, and the others only for its rounding error.
-    rows, sizes = problem.rows, jnp.abs(x)
-    own = rows.join(jnp.abs(rows.A) @ sizes, sizes, sizes, jnp.abs(rows.A_eq) @ sizes)
+    own = problem.rows.absolute_times(jnp.abs(x))
     spill = max(_FLOOR, 100 * float(jnp.finfo(x.dtype).eps) / tolerances(x.dtype).accepted)
     primal = _excess(problem, Gx - h) / (jnp.abs(h) + own + spill * peak(x) + row_floor)
     residual = Qx + c + Gz

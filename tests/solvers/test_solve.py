@@ -71,6 +71,19 @@ def test_the_active_set_is_never_wrong_without_curvature(linear, bits, decades, 
     assert qp.violation(found)[solved].max() <= accuracy
 
 
+def test_a_nearly_flat_direction_beside_a_large_variable_keeps_its_limit():
+    """Rows that the large variable meets to rounding must not hide the row that is broken."""
+    rng, count, m = np.random.default_rng(0), 24, 60
+    curvatures = np.c_[np.ones(count), np.logspace(-7, -30, count)]
+    A = np.r_[[[0, 1]], np.c_[rng.uniform(1, 2, m - 1), np.zeros(m - 1)]]
+    target = np.array([[2e6, 1.4]])
+    qp = qpjax.QP(curvatures[:, :, None] * np.eye(2), -curvatures * target, A, A @ [1e6, 1])
+    solution = qpjax.solve(qp)
+    assert solution.solved.all()
+    np.testing.assert_allclose(solution.x[:, 0], 1e6, rtol=1e-9)
+    assert solution.x[:, 1].max() <= 1 + 1e-9
+
+
 @pytest.mark.parametrize("solver", ["active_set", "interior_point"])
 def test_linear_programs(batch, solver):
     qp = batch.replace(Q=None)
