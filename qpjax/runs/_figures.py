@@ -128,4 +128,6 @@ def _learning_curves(panel: "Axes", lines: Sequence[Series]) -> None:
             end = max(curve), float(np.mean(curve[max(curve)]))
             _style.tag(panel, f"k = {k}", end, series.style)
     label_learning_curve(panel)
-    panel.margins(x=0.17, y=0.1)
+    panel.margins(y=0.1)
+    left, right = panel.get_xlim()
+    panel.set_xlim(left, right + 0.2 * (right - left))  # Room for the labels.

@@ -70,16 +70,18 @@ def tag(panel: "Axes", text: str, point: tuple[float, float], style: Look) -> No
 
 
 def separate_tags(figure: "Figure") -> None:
-    """Moves each label to the first place where it covers no other. The layout must be complete."""
+    """Moves each label to the first free place in its panel. The layout must be complete."""
     figure.draw_without_rendering()
     for panel in figure.axes:
         taken: list[Any] = []
         for label in panel.texts:
             for offset in (*_OFFSETS, _OFFSETS[0]):
                 label.set_position(offset)
-                if not label.get_window_extent().padded(1).count_overlaps(taken):
+                box = label.get_window_extent()
+                inside = panel.bbox.count_contains(box.corners()) == 4
+                if inside and not box.padded(1).count_overlaps(taken):
                     break
-            taken.append(label.get_window_extent())
+            taken.append(box)
 
 
 def shared_legend(figure: "Figure") -> None:

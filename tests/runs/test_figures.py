@@ -13,6 +13,13 @@ def test_labels_of_points_that_coincide_do_not_overlap():
     assert not any(first.overlaps(second) for first, second in itertools.combinations(boxes, 2))
 
 
+def test_a_label_at_the_edge_stays_in_its_panel():
+    figure, (panel,) = _style.panels(1)
+    _style.tag(panel, "16", (1, 1), _style.look(0))
+    _style.separate_tags(figure)
+    assert all(panel.bbox.contains(*at) for at in panel.texts[0].get_window_extent().corners())
+
+
 def test_a_band_spans_the_seeds_around_their_mean():
     _, (panel,) = _style.panels(1)
     _style.band(panel, {4: [1, 2, 6], 2: [5]}, "$x$", _style.look(0))
