@@ -85,7 +85,7 @@ def test_packing_keeps_its_cone_and_zero_as_its_origin(packing):
     train, test = packing
     model = fit(train, steps=60)
     assert not model.subspace(test[0])["origin"].any()
-    assert mean_gap(model, test) <= min(mean_gap(fit(train, method="pca"), test), 0.02)
+    assert abs(mean_gap(model, test)) <= 1e-9  # The solutions span only two directions.
 
 
 def test_the_plain_recipe_learns_without_solutions(portfolio):

@@ -1,3 +1,4 @@
+import functools
 import itertools
 
 import daqp
@@ -61,7 +62,9 @@ def test_gradient_under_every_order_of_transformations(P, batch, order):
     def vmap(function):
         return jax.vmap(function, (None, batch.batch_axes))
 
-    function = qpjax.projected_loss
+    # Each order compiles afresh, so one of them is enough to cover the second solver.
+    solver = "auto" if order == ("grad", "vmap", "jit") else "active_set"
+    function = functools.partial(qpjax.projected_loss, solver=solver)
     for name in order:
         function = {"jit": jax.jit, "vmap": vmap, "grad": grad}[name](function)
     gradient = np.reshape(function(jnp.asarray(P), batch), (-1, N, K)).sum(axis=0)

@@ -12,6 +12,7 @@ LOST_IN_ROTATION = (
     "a small contradiction beside a large solution",
     "a slight slope that leads far",
 )
+WITHOUT_ROWS = ("no constraints", "bounds only")
 
 
 def check(solution, qp, expected, accuracy):
@@ -30,11 +31,23 @@ def check(solution, qp, expected, accuracy):
             assert np.all((np.abs(excess) if both else excess) <= allowed)
 
 
+def padded(fields):
+    """The same problem with idle rows and bounds, in a shape that the cases share."""
+    filled = {"lb": np.full(2, -np.inf), "ub": np.full(2, np.inf), **fields}
+    for matrix, limits, count, idle in (("A", "b", 5, np.inf), ("A_eq", "b_eq", 2, 0)):
+        missing = count - len(fields.get(limits, []))
+        filled[matrix] = np.array([*fields.get(matrix, []), *np.zeros((missing, 2))])
+        filled[limits] = np.array([*fields.get(limits, []), *np.full(missing, idle)], float)
+    return qpjax.QP(**filled)
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_as_given(name):
     fields, expected = CASES[name]
     qp = qpjax.QP(**fields)
     check(qpjax.solve(qp), qp, expected, 1e-9)
+    if name not in WITHOUT_ROWS:
+        qp = padded(fields)
     check(qpjax.solve_projected(np.eye(2), qp), qp, expected, 1e-9)
 
 
