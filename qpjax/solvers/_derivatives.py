@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from qpjax._loop_ops import entry, largest, peak, total
+from qpjax._loop_ops import entry, largest, peak
 from qpjax.problem import _matrices
 from qpjax.problem._qp import QP, objective
 from qpjax.problem._rows import Outcome, Pair, Rows, right_hand_side
@@ -88,8 +88,7 @@ def _active_rows(qp: QP, point: Pair) -> Bool[Array, " rows"]:
     rows, h = Rows.of(qp), right_hand_side(qp)
     if rows.count == 0:
         return jnp.zeros(0, bool)
-    ones = jnp.ones_like(qp.c)
-    lengths = rows.join(total(jnp.abs(rows.A)), ones, ones, total(jnp.abs(rows.A_eq)))
+    lengths = rows.absolute_times(jnp.ones_like(qp.c))
     slack = (h - rows.times(point.x)) / lengths
     force = point.z * lengths
     gradient = peak(qp.c, _matrices.times(qp.Q, point.x))

@@ -74,6 +74,5 @@ def _meets_every_row(
 ) -> Bool[Array, ""]:
     """Whether an error of this size in each entry of x explains every violation."""
     rows = constraints.rows
-    excess = both_signs(rows, rows.times(x), -1) - constraints.limits
     allowed = both_signs(rows, rows.absolute_times(jnp.full_like(x, error)), 1)
-    return ~any_of((excess > allowed) & (allowed > 0))
+    return ~any_of((constraints.excess(x) > allowed) & (allowed > 0))

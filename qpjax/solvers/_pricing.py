@@ -58,12 +58,14 @@ class Inequalities(NamedTuple):
         limits = scales * entries(self.limits, indices)
         return Pool(indices, scales[:, None] * normals, limits, scales)
 
+    def excess(self, x: Float[Array, " n"]) -> Float[Array, " count"]:
+        return both_signs(self.rows, self.rows.times(x), -1) - self.limits
+
     def most_violated(self, x: Float[Array, " n"]) -> Int[Array, " size"]:
         count, size = self.limits.size, self.pool_size
         if size == count:
             return jnp.arange(count, dtype=jnp.int32)
-        products = both_signs(self.rows, self.rows.times(x), -1)
-        violations = (products - self.limits) * self.scales
+        violations = self.excess(x) * self.scales
         group = math.ceil(count / size)
         padded = jnp.pad(violations, (0, group * size - count), constant_values=-jnp.inf)
         within = largest(padded.reshape(size, group))[1]

@@ -5,6 +5,7 @@ from awkward import CASES
 from reference import M, N, P
 
 import qpjax
+from qpjax.learning._padding import _padded
 
 SEEDS = 6
 # Rotation would bury their small parts in the rounding of their large ones.
@@ -31,23 +32,14 @@ def check(solution, qp, expected, accuracy):
             assert np.all((np.abs(excess) if both else excess) <= allowed)
 
 
-def padded(fields):
-    """The same problem with idle rows and bounds, in a shape that the cases share."""
-    filled = {"lb": np.full(2, -np.inf), "ub": np.full(2, np.inf), **fields}
-    for matrix, limits, count, idle in (("A", "b", 5, np.inf), ("A_eq", "b_eq", 2, 0)):
-        missing = count - len(fields.get(limits, []))
-        filled[matrix] = np.array([*fields.get(matrix, []), *np.zeros((missing, 2))])
-        filled[limits] = np.array([*fields.get(limits, []), *np.full(missing, idle)], float)
-    return qpjax.QP(**filled)
-
-
 @pytest.mark.parametrize("name", CASES)
 def test_as_given(name):
     fields, expected = CASES[name]
     qp = qpjax.QP(**fields)
     check(qpjax.solve(qp), qp, expected, 1e-9)
     if name not in WITHOUT_ROWS:
-        qp = padded(fields)
+        # Idle rows and bounds give the cases one shape, so they share a compilation.
+        qp = qpjax.QP(**{"Q": None, **_padded(qp, n=2, m=5, p=2)})
     check(qpjax.solve_projected(np.eye(2), qp), qp, expected, 1e-9)
 
 
