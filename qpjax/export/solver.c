@@ -13,6 +13,15 @@
  * stage has those that training showed to matter. It proposes a face, repairs it by pivots, and
  * verifies the answer against the whole problem. If that fails, the last stage has them all.
  *
+ * It differs from the Python in three ways.
+ *
+ *   - The reference face is kept as sparse LU factors, and not as dense columns.
+ *   - There is no full solver. If the last stage fails too, it starts again up to three times.
+ *   - The model's splitting steps are left out where pivots alone should be faster for a call.
+ *
+ * Every loop is bounded. A call follows at most five paths, each with at most 3 * candidates +
+ * capacity changes of state, where capacity is the number of pivots that the workspace holds.
+ *
  * The algorithm is the same for every family. The family's numbers are at the end of the file.
  */
 #include "solver.h"

@@ -18,8 +18,9 @@ $layout
 /* What a solve returns. These are the numbers of qpjax.Status. */
 enum {
     QPJAX_SOLVED = 0,          /* x is proven optimal. */
-    QPJAX_INFEASIBLE = 1,      /* No point meets every constraint. */
-    QPJAX_UNBOUNDED = 2,       /* The objective falls without end. */
+    QPJAX_INFEASIBLE = 1,      /* Two limits cross, or a Farkas certificate rules out every x up
+                                * to a million times the usual size. */
+    QPJAX_UNBOUNDED = 2,       /* The objective falls without end on a ray from a feasible x. */
     QPJAX_INVALID_DATA = 4,    /* A NaN, an infinity outside b, lb and ub, or a null pointer. */
     QPJAX_ITERATION_LIMIT = 5, /* The pivots, or the room for them, ran out. */
     QPJAX_ILL_CONDITIONED = 6  /* The pivots ended, but nothing could be proven. */
@@ -32,7 +33,7 @@ typedef struct {
 } qpjax_details;
 
 /* Scratch memory, whose members are private. It needs no initialising, and nothing carries over
- * from call to call. It may be too large for a stack. */
+ * from call to call. It may be too large for a stack, so use static memory or the heap. */
 typedef struct {
     struct {
         double lower[$constraints], upper[$constraints], input[$constraints];

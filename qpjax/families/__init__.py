@@ -3,6 +3,10 @@
 Some are built from your arrays or files. In the synthetic ones, a larger count extends the same
 sequence of instances. The seed fixes the family, so draw the training and test sets in one call,
 and split the batch.
+
+A table of your data is an array, a `.npy` file, or a CSV file, plain or gzipped. In a CSV file,
+titles, totals and columns of text are passed over. So are columns with an empty heading, or headed
+year, month, day, hour, period, date, time, datetime or timestamp.
 """
 
 from qpjax.families._battery import battery

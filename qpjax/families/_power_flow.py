@@ -32,8 +32,12 @@ def power_flow(
     """Meet the demand at least cost, within the limits of the generators and the lines.
 
     x begins with the outputs of the generators in service, in units of the case's `baseMVA`, and
-    ends with a variable for each cost that is piecewise linear. A line's susceptance is
-    `x / (r² + x²)`. Taps, phase shifts and limits on angles are left out.
+    ends with a variable for each cost that is piecewise linear. Costs may be convex
+    quadratics, or convex and piecewise linear.
+
+    Whatever is out of service is left out, each island has its own balance, and a `rateA` of 0 is
+    no limit. A line's susceptance is `x / (r² + x²)`. Taps, phase shifts, limits on angles and DC
+    lines are not modelled, so costs can differ from those of MATPOWER's `rundcopf`.
 
     Each bus's demand is the case's own, times a level from 70% to 100%, with 5% of noise. So an
     instance may be infeasible.
@@ -49,7 +53,9 @@ def power_flow(
     QP(c=(1,), A=(2, 1), b=(5, 2), A_eq=(1, 1), b_eq=(5, 1), lb=(1,), ub=(1,), offset=())
 
     Args:
-        case: A `.m` file, plain or gzipped, a `.mat` file, or a dictionary of its tables.
+        case: A `.m` file, plain or gzipped, a `.mat` file, or a dictionary of its tables, as
+            PYPOWER has it. No code is run, so a file that computes or changes its tables is
+            refused: write it again with `savecase`.
         load: An array or a file, with a row for each hour and a column for each region. The buses
             are shared out among the regions in order, and each instance takes its levels from a
             random hour. By default, one uniform level holds for all.

@@ -84,10 +84,35 @@ def from_cvxpy(
     >>> qpjax.from_cvxpy(problem, parameters={floor: [1.0, 2.0]}).qp.lb.tolist()
     [[1.0], [2.0]]
 
+    The result has four members.
+
+    - `qp` is always a minimisation. `fit` and both `solve`s also take the result in its place.
+    - `at({parameter: values})` gives new instances in the same form. It needs every parameter that
+      was given here, and takes any other too. Each has one value or a batch of them, and the two
+      may be mixed.
+    - `variables(solution)` is a dictionary from each CVXPY variable to its values, which are NaN
+      where an instance is unsolved.
+    - `value(solution)` is the objective, in the problem's own sense.
+
+    **Parameters.** A key is a parameter or its name. Use names in a dictionary that is an argument
+    of `jit` or `grad`, since JAX sorts the keys. A value outside its parameter's sign or bounds
+    raises an error, or when traced gives that instance the status `INVALID_DATA`. `at` takes the
+    symmetric part of a symmetric parameter, and only the declared entries of a diagonal or sparse
+    one.
+
+    **Tracing.** A problem that follows CVXPY's DPP rules is compiled once. `at` then makes no call
+    into CVXPY, and it, `variables` and `value` work under `jit`, `vmap` and `grad`. Any other
+    problem is compiled for each instance, and cannot be traced. Nor can one with a `CallbackParam`.
+
+    **The QP's form.** Terms such as `sum_squares(x - target)` and `abs` add variables and
+    constraints, so `qp.n` can exceed your count of variables. Inequalities on a single variable
+    become bounds. With more than 100 variables, a diagonal Q is a `Diagonal`, and an LP's is None.
+
     Args:
         problem: A continuous problem that follows CVXPY's DCP rules.
         parameters: For each parameter that varies, its values along a leading batch axis. The QP
-            is then a batch, and shares the fields that do not depend on them.
+            is then a batch, and shares the fields that do not depend on them. With no parameters
+            given, it is a single instance.
     """
     cvxpy = _cvxpy()
     if not isinstance(problem, cvxpy.Problem):
@@ -123,9 +148,21 @@ def cvxpy_solver(model: Model | None = None) -> Any:
     >>> round(float(problem.solve(solver=qpjax.cvxpy_solver())), 6)
     1.0
 
+    Values and duals have CVXPY's signs and shapes. Where several bounds on one variable meet, the
+    tightest gets the dual. The status is `optimal`, `infeasible` or `unbounded`, and any other
+    failure raises `cvxpy.SolverError` with the reason. `problem.solver_stats.extra_stats` is the
+    `Solution`, with its `gap_bound` and `fell_back`.
+
+    - With no model, it calls `qpjax.solve`, which compiles each new shape. JAX is switched to
+      float64 for the call, in every thread.
+    - With a model, it calls `model.solve`, in JAX's current precision. If the model has a k, `tol`
+      is 1e-6 by default, and the duals are NaN unless the instance fell back.
+    - Without DPP, a coefficient that happens to be zero can make a row look like a bound. If the
+      instance then has other rows than the model, it goes to `qpjax.solve`, and `fell_back` is set.
+
     Args:
-        model: One that was fitted on `from_cvxpy` of the problem. Without it, `qpjax.solve` is
-            used, in float64.
+        model: One that was fitted on `from_cvxpy` of the problem, or of one built in the same way.
+            It may come from `qpjax.load`.
     """
     if model is not None and not isinstance(model, Model):
         raise TypeError(

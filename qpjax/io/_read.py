@@ -35,6 +35,68 @@ def read(paths: PathLike | Iterable[PathLike], *more: PathLike | Iterable[PathLi
     >>> qpjax.read("days.npz")
     QP(Q=(2, 2), c=(3, 2))
 
+    docs/files.md lists the formats, the keys and a table's headings. These are the finer rules.
+
+    **Folders.** A folder gives its files of these formats, without subfolders and hidden files. In
+    a pattern, `**` matches subfolders, and `~` is the home folder. A folder or pattern gives its
+    tables only if it holds at most one problem, and then only those that set something in it.
+
+    **`.npz` and `.mat` files.**
+
+    - In place of `Q`, the key `Q_diagonal` gives a `Diagonal`. `Q_factor`, with or without
+      `Q_diagonal`, gives a `LowRank`.
+    - In OSQP's convention, an upper triangle is half of the symmetric matrix. Any other triangular
+      Q is ambiguous, and is refused.
+    - An empty array and a stored `None` mean that a field is absent. Nothing is ever unpickled, so
+      any other Python object under a problem's key is refused.
+    - Any real or integer type will do, and a vector may be a column. A bound may be one number,
+      except in a quadprog `.mat` file, where that is ambiguous. A limit of 1e20 or more, to within
+      rounding, is infinite. NaN is refused.
+    - Other keys are passed over unread, with a warning except for `n` and `m`. A key from another
+      convention, or a lookalike such as `LB` or `A_ub`, is refused, because passing over it would
+      change the problem.
+    - In `.mat`, a batch axis may come first or last. A file that fits both readings is refused.
+    - An array of structs is a family, in MATLAB's order. Two variables that each hold a problem are
+      refused. So is a key such as `lb` beside the struct, unless it is a copy of one of its fields.
+
+    **MPS, QPS and LP files.** The text may be UTF-8, or UTF-16 with a byte-order mark, with any
+    line ends. Names may hold indices, as in `x[0,a]`. A maximisation is stated by `Maximize`, by
+    `OBJSENSE`, or by PuLP's `*SENSE:Maximize` comment.
+
+    - Of several `N` rows, the objective is the one that `OBJNAME` names, or else the first, with a
+      warning. The objective's `RHS` is minus its constant.
+    - `QUADOBJ`, or the objective's `QSECTION`, holds one triangle, so an entry that is listed in
+      both triangles counts twice, with a warning. `QMATRIX` holds the whole matrix, which must be
+      symmetric. A quadratic section after `ENDATA`, as COIN-OR writes it, is part of the problem.
+    - In MPS, a negative `UP` with no lower bound makes the lower bound −∞, as in CPLEX and Gurobi,
+      with a warning. In LP the lower bound stays 0.
+    - In LP, any term declares its variable. A name that appears once gets a warning if it differs
+      from another only in case, or if it is in the objective alone and is like a variable that has
+      no cost.
+
+    Besides the kinds of problem that qpjax cannot solve, these are refused, with the line:
+
+    - a truncated file, and an unknown section or row;
+    - a variable that only the bounds or an MPS quadratic section name, unless another file of the
+      family uses it;
+    - in MPS, a name or an entry given twice, and a second vector in `RHS`, `RANGES` or `BOUNDS`;
+    - in LP, a constant among a constraint's terms, and a name that is a slip for arithmetic, such
+      as `(x`, `x/2` or `x²`.
+
+    **Tables.**
+
+    - The separator is a comma, a semicolon, a tab or a bar. The text is UTF-8, UTF-16 with a
+      byte-order mark, or Windows-1252.
+    - Decimal commas and thousands separators are detected from the whole table. If it has only
+      numbers such as `1.234` and `1,234`, a point between commas and a comma between semicolons
+      are decimal marks, as are points between tabs if every number has one. Otherwise it is
+      refused.
+    - Up to 49 title rows, empty rows and `# comments` are skipped. So is a column of dates, or one
+      called `hour`, `id`, `scenario` or the like. Any other unknown column gets a warning, and is
+      refused if it holds numbers and its name is like one in the base.
+    - In a heading, `min` and `max` serve for `lb` and `ub`. Where a row and a variable share a
+      name, write `row_ub` or `variable_ub`.
+
     Args:
         paths: A file, a folder, a glob pattern, or a list of these. Folders and patterns are read
             in natural order, with `qp2` before `qp10`.

@@ -14,7 +14,8 @@ from qpjax.theory._network import NetworkSize
 class Order:
     """The expression inside an O(·), evaluated. Its constant is unknown, so it is no guarantee.
 
-    Compare the `value` of one formula at two sizes, to see how the bound grows.
+    Compare the `value` of one formula at two sizes, to see how the bound grows. Its logarithms are
+    to base 2.
 
     >>> small, large = (qpjax.theory.pdim_bound(n=n, m=256, k=5) for n in (100, 200))
     >>> large.value / small.value

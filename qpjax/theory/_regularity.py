@@ -57,6 +57,11 @@ class Regularity:
 def check_regularity(qp: QP) -> Regularity:
     """Checks an instance or a batch. It solves them all, on the host, so call it outside `jit`.
 
+    H is measured from f(0), so an offset does not count. The least R is NP-hard to find, and ours
+    is a valid one from linear programs, which is tight for a box and for the simplex. It takes one
+    LP, and two more for each variable with no bound. If any constraint varies, each instance needs
+    its own.
+
     >>> print(qpjax.theory.check_regularity(qpjax.QP(None, [1.0, -2.0], lb=-1.0, ub=1.0)))
     the assumptions hold: zero is feasible, R = 1.41421, H = 3, m = 4
     """

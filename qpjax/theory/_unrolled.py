@@ -46,11 +46,28 @@ def unrolled_active_set(P: Any, qp: QP, *, gamma: ArrayLike, max_sets: int = 1_0
     >>> solution.x.round(4).tolist(), int(solution.iterations)
     ([0.5, 0.5, 0.0], 2)
 
+    With m constraints, it tries `Σ C(m, j)` sets, over `j ≤ min(m, k)`. They are made from their
+    ranks and tested a chunk at a time, so memory does not grow with their number.
+
+    First P is made orthonormal, and its dependent columns are dropped. Then the variables are
+    changed so that the Hessian is the identity, and each row is scaled to length one. So no test
+    depends on the scale of a row, of a column of P or of the objective. In floating point, the
+    paper's three tests become these, with limits for float64. In float32 each limit is 1e-5.
+
+    - `det K ≠ 0`: in a QR factorisation of the active rows, each row's sine to those before it
+      exceeds 1e-10. The square of the product of those sines is `|det K|` in the new variables.
+    - `A P y ≤ b`: the distance past any constraint, over the length of y, is at most 1e-9.
+    - `λ ≥ 0`: the most negative multiplier, over the size of the gradient's terms, is within 1e-9
+      of zero. Multipliers so large that their rounding error passes that limit fail too.
+
+    The paper returns the first set that passes. We return the one with the least error, so the
+    answer is usually exact to rounding. If no candidate is feasible, the status is INFEASIBLE.
+
     Args:
         P: An n × k matrix, or a batch of them.
         qp: The problem, or a batch. Each entry of b, lb, ub and b_eq is one constraint.
         gamma: The Tikhonov weight. `Q + gamma I` must be positive definite on the span of P, and
-            the status is ILL_CONDITIONED where it is singular.
+            the status is ILL_CONDITIONED where it is singular: pass a larger one.
         max_sets: The most candidate sets to try for an instance. More is refused at once.
 
     Returns:
