@@ -1,4 +1,7 @@
-"""A proposal: the face of the most similar past instance."""
+"""A proposal: the face of the most similar past instance.
+
+It is not a network, since an MLP from the varying data proposes no better on real families.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple, Self

@@ -56,11 +56,37 @@ def fit(
 
     With no k, the model gives verified optima. The fit times each form of the face method and each
     full solver on a validation split, and keeps the fastest. Such a fit takes only `solutions`,
-    `drop_infeasible`, `seed`, `names` and `progress`, and it writes no checkpoints.
+    `drop_infeasible`, `seed`, `names` and `progress`. It uses one device and writes no checkpoints.
+    It learns from at most 4,096 instances, or fewer if they are very large or a full solver would
+    need over 40 s, and then checks any whose solutions were not given. It keeps up to 1,024 of
+    their faces as proposals.
 
-    With a k, training minimises the mean gap. It keeps the parameters that do best on a validation
-    split, the starting ones included, and on a small set it then refits on every instance. If the
-    validation gap is over 5%, the report and standard error say so, and name what to try.
+    With a k, training minimises the mean relative gap, in which `|f*|` is raised to a thousandth of
+    its median if it is less. A fifth of the instances, and at most 256, validate at up to 21
+    points, the start included. The best point is kept, and with 500 instances or fewer, training is
+    repeated on them all for at most that many steps. If the validation gap is over 5% and over
+    `target_gap`, the report and standard error say what to try. A baseline is judged on its
+    held-out instances. A later fit of the same shapes reuses the compiled training step, if it has
+    a bundled loss and the same optimiser object.
+
+    | defaults | `steps` | `batch_size` | `learning_rate` | weight decay | `hidden` |
+    |---|---|---|---|---|---|
+    | "shared" | 1,000 | 32 | 0.01 | 0 | |
+    | "mlp" | 10,000 | 64 | 0.01 | 0.1 | 256, 256 |
+    | "descent" | 500 | 16 | 0.02 | 0.01 | 128, 128 |
+    | "gnn" | 1,500 | 8 | 0.005 | 0 | six rounds of 16 |
+    | your own module | 2,000 | 32 | 0.01 | 0 | |
+
+    Above 8,192 variables, the default is a fifth of the steps, in batches of 8.
+
+    - If "shared" validates over 50% worse than its best, it returns to the best point, and goes on
+      with steps a quarter as long.
+    - With the default loss, and where only vectors vary, three quarters of a network's batch are
+      mixtures of two instances, which stop it memorising. "gnn" and mixed sizes are not mixed.
+    - With bounds and no equalities, a bundled network's first column is clipped to the bounds, and
+      its other columns are zero on the clipped variables.
+    - In the inputs of "mlp" and "descent", a limit of 1,000 or more that is 100 times its entry's
+      next smaller one counts as none.
 
     >>> problems = qpjax.families.control(40, horizon=4)
     >>> model = qpjax.fit(problems[:30], k=8, method="pca")
@@ -77,23 +103,29 @@ def fit(
             no k, and is the exact method even if a full solver is faster.
             Your own `nnx.Module`, from one instance to P, is trained as a copy. It sets k itself.
         solutions: The minimisers if they are known, as an array, a list or a `Solution`.
-        origin: A point that is feasible for every instance. By default one is found.
-        within_span: Keeps P in the span of the training solutions. False is the paper's plain
-            recipe, which for "shared" needs no solutions.
+        origin: A point that is feasible for every instance. By default one is found. "gnn" takes
+            none: it starts at the point of each box that is nearest zero, moved onto the
+            equalities.
+        within_span: Keeps P in the first 200 principal directions of the training solutions, or 2k
+            if that is more. False is the paper's plain recipe, which for "shared" with the default
+            loss needs no solutions.
         literal: For "mlp", the paper's form: from every entry of the instance to every entry of P.
         loss: The projected objective, or "matching", the distance to the solution. Your own is a
             function `loss(solution, qp, x_star)` of one instance, in JAX.
         gamma: Trains on instances with the Tikhonov term `gamma ‖x‖² / 2`.
-        steps, batch_size, learning_rate, hidden: Each method has its own defaults.
+        steps, batch_size, learning_rate, hidden: See the table. The rate is the schedule's peak.
         optimizer: Replaces the default, AdamW with warm-up and cosine decay.
         solver: For the reduced problems.
         holdout: How many instances to keep out of the fit, for the report's guarantee, which needs
             29 or more. The default is none up to 200 instances, and then a tenth, from 30 to 300.
+            It is always none for a method that needs no solutions.
         drop_infeasible: Leaves out infeasible instances, which the report counts. Their given
             solutions may be NaN.
         seed: For the splits, the batches and the initial weights.
         names: One for each instance, for messages.
-        checkpoints: A folder. A fit that is started again carries on from it.
+        checkpoints: A folder. A fit that is started again carries on from it, unless its data,
+            options, loss or module have changed, which is an error. For each phase it holds
+            Orbax's latest step, and `PHASE.json` (version 1) with a digest of the fit.
         progress: Whether to show a bar, and that warning, on standard error.
 
     Raises:

@@ -13,6 +13,14 @@ from jaxtyping import Array, Bool, Float, Int
 class Status(enum.IntEnum):
     """How the solve of one instance ended. `message` says what to try.
 
+    - `INFEASIBLE`: the limits contradict each other by more than the tolerance. Those that do so by
+      less are moved until they agree, and solved.
+    - `NON_CONVEX`: an eigenvalue of Q is below −1e-5 times the largest. With less negative
+      curvature, x is a stationary point, or the optimum once the diagonal is raised to remove it.
+      Curvature below the rounding error of Q counts as none.
+    - `ILL_CONDITIONED`: no attempt reached the tolerance, even in better units, or rounding could
+      move the value by a share of 1e-4.
+
     >>> qpjax.Status(0).name, qpjax.Status.UNBOUNDED.message[:9]
     ('SOLVED', 'unbounded')
     """

@@ -77,7 +77,16 @@ def solve(
     """Solves a QP, or a batch of them.
 
     It is closed under `jit`, `vmap`, `grad` and `jvp`. The value, x and the duals are
-    differentiable in every field of `qp`, and an unsolved instance has zero derivatives.
+    differentiable in every field of `qp`, and an unsolved instance has zero derivatives. A matrix
+    that stays sparse is differentiable in its stored entries.
+
+    The host finds the sparsity of a dense array itself, and remembers it while the matrices stay
+    the same. A trace hides the zeros, so under `jit` a small sparse problem may stay on the device.
+    Outside a trace, "auto" compiles the interior point method behind the active set only once an
+    instance needs it, and offers the host any instance that is too ill-conditioned for both.
+
+    On a CPU, small problems compile into one kernel, on one core. That rests on attributes that XLA
+    does not document, so a JAX later than 0.12 runs the same code unfused.
 
     >>> qp = qpjax.QP(jnp.eye(2), [-2.0, -2.0], [[1.0, 1.0]], [2.0])
     >>> qpjax.solve(qp).x.round(4).tolist()
@@ -86,19 +95,24 @@ def solve(
     Args:
         qp: The problem.
         tol: The relative error allowed in each row, in each variable's stationarity, and in the
-            duality gap. By default the solver aims at 1e-11 and accepts 1e-8, in float64.
+            duality gap. By default the solver aims at 1e-11 and accepts 1e-8, in float64. "osqp"
+            ignores it.
         solver: "auto" takes the path that should be fastest: the active set, the interior point
             method, or for large or sparse problems on a CPU, PIQP or HiGHS through a callback.
-            Naming a solver keeps the work in JAX. "osqp" is jaxopt's.
+            Naming a solver keeps the work in JAX, so a matrix that stays sparse then needs
+            `pure_jax`. For a definite Q, "active_set" compiles fastest. "osqp" is jaxopt's.
         max_iterations: The limit for each algorithm that runs. The default suits the algorithm.
-        warm_start: The solution of a similar problem: one for each instance, or one for all.
+        warm_start: The solution of a similar problem: one for each instance, or one for all. The
+            active set tries its active rows first, and the interior point method starts near it.
+            That helps only if the problems are close. The host ignores it.
         gamma: Adds the Tikhonov term `gamma ‖x‖² / 2` to the objective, and to the value.
         barrier: Returns the minimiser of `f(x) − barrier · Σ log(slack)`, which is smooth in the
             data, and f there. It needs a point with every inequality strictly met.
         pure_jax: Never leaves the device. A sparse matrix is then made dense.
 
     Returns:
-        A `Solution`. A numerical failure shows in its `status`, and never raises.
+        A `Solution`. A numerical failure shows in its `status`, and never raises. Its `gap_bound`
+        is infinite, since none is computed.
     """
     require_qp(qp := unwrapped(qp))
     options = Options(solver=solver, max_iterations=max_iterations, tol=tol, strict=True)

@@ -25,7 +25,7 @@ from qpjax.solvers import tolerances
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
-    """A learned projection, from `fit` or `load`.
+    """An exact model or a learned subspace, from `fit` or `load`.
 
     >>> model = qpjax.fit(qpjax.families.control(40, horizon=4)[:30], k=8, method="pca")
     >>> model.method, model.n, model.k
@@ -38,7 +38,7 @@ class Model:
         k: The dimension of the subspace. It is less than was asked for if the family's equalities
             and always-active constraints leave fewer directions. For an exact model, it is the
             number of columns that each instance takes its own few from.
-        report: What the fit found.
+        report: What the fit found. `print` gives it in words.
         variable_names: Those of the files that it was fitted on, if they had any.
     """
 
@@ -79,18 +79,28 @@ class Model:
 
         A model that was fitted with no k gives exact answers, each verified against the whole
         problem. Any other solves in its subspace, and every solved answer is feasible. What neither
-        can finish goes to a full solver, and is marked `fell_back`. The work on shared matrices is
-        never used for other ones. It can be traced, but compiles less if not.
+        can finish goes to a full solver, and is marked `fell_back`. It can be traced, but compiles
+        less if not.
+
+        A subspace model keeps `PᵀQP` and `A P` for the shared matrices. Outside a trace it compares
+        those matrices on every call, and redoes that work if they have changed. The value and the
+        feasibility of an answer are recomputed from its x. With bounds alone on more than 8,192
+        variables, and a dense or sparse Q, the subspace is solved without the bounds and the answer
+        is clipped, as in training. If that solve is unbounded, the instance falls back.
+
+        An exact model solves a placed batch on its device. It gathers a sharded one, or under
+        `jit`, splits it.
 
         Args:
             qp: The problem. A list gives a list of solutions.
             tol: Refines each instance until `f(x) − f* ≤ tol |f*|` is proven, or else solves it to
-                the solver's own accuracy. No such proof exists while f* might be zero. An exact
-                model's default is 1e-6.
+                the solver's own accuracy. No such proof exists where `gap_bound` is infinite or f*
+                might be zero. An exact model's default is 1e-6, and a larger one stops its
+                iterative steps earlier.
             certify: Whether to compute `gap_bound`, and to check the convexity of a Q that varies.
-                An exact model always does.
-            pure_jax: Keeps fallbacks on the device, where large problems are far slower. Otherwise
-                they may go to PIQP, HiGHS or DAQP, under `jit` through a callback.
+                An exact model always does, and so does any model that is given `tol`.
+            pure_jax: Keeps fallbacks on the device, where they are dense and large problems are far
+                slower. Otherwise they may go to PIQP, HiGHS or DAQP, under `jit` by a callback.
         """
         if tol is not None and not (
             isinstance(tol, int | float | np.floating) and 0 <= tol < np.inf
@@ -145,8 +155,12 @@ class Model:
         """A new exact model that has also learned from these instances. This one stays as it is.
 
         It is due when many of a `Solution`'s instances are `retried`, or their `iterations` are far
-        above `report.iterations`. It keeps the form and the step sizes that the fit chose, so it
-        takes far less time than a fit. Infeasible instances are left out, and counted.
+        above `report.iterations`. It chooses the reference face, the dictionary and the proposals
+        again, but keeps the form and the step sizes, so it takes far less time than a fit.
+        Infeasible instances are left out, and counted. A "solver" model has nothing to learn.
+
+        A face model holds up to 1,024 past instances for this, or as many as fit in 16 MiB. Each
+        update keeps an even sample of those and the new ones, so old ones fade.
 
         >>> problems = qpjax.families.control(40, horizon=4)
         >>> model = qpjax.fit(problems[:20], progress=False).update(problems[20:])
@@ -189,7 +203,13 @@ class Model:
         return None if network is None else nnx.clone(network)
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Writes the model atomically. A folder that is not empty needs `overwrite`."""
+        """Writes the model atomically. A folder that is not empty needs `overwrite`.
+
+        The format is version 2, and holds no pickle. `model.json` has the method, the sizes, the
+        layout of the inputs and the report. `arrays.npz` has a subspace's origin, basis and
+        weights. For an exact model it has one training instance, and for a face model also the
+        past faces and the sample for `update`. The dictionary is rebuilt when it is first used.
+        """
         write_model(vars(self), expanded(folder), overwrite=overwrite)
 
     def export(
@@ -220,6 +240,13 @@ def load(folder: str | os.PathLike[str], *, module: nnx.Module | None = None) ->
 
     A folder holds numbers and never code. So a model that was fitted with your own module needs
     `module`, a new one of the same shapes. The stored weights are written into it.
+
+    A model loads in either precision, but one fitted in float32 warns of equalities in float64.
+
+    An exact model's first call, if it is of at most 256 instances and all in one size of chunk,
+    runs an unoptimised program that compiles in a fraction of the time. The second call waits for
+    the optimised one. With `JAX_COMPILATION_CACHE_DIR` set, the first call takes the optimised
+    program instead, which a later process finds in that cache.
 
     >>> model = qpjax.fit(qpjax.families.control(40, horizon=4)[:30], k=8, method="pca")
     >>> model.save("controller")
