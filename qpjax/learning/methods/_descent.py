@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 from flax import nnx
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from qpjax.learning.methods._bases import column_lengths, reduced_to, span_of
 from qpjax.learning.methods._descent_network import DescentNetwork
@@ -17,14 +17,22 @@ from qpjax.learning.methods._projector import Projector, Stored
 from qpjax.learning.methods._protocol import Method, Task, Trainable
 from qpjax.learning.settings import Defaults
 from qpjax.models import MAX_FEATURES, MLP, Encoder
-from qpjax.problem import QP, Sparse, first_instance, split_hessian, stays_sparse, varying_fields
+from qpjax.problem import (
+    QP,
+    Sparse,
+    first_instance,
+    is_structured,
+    split_hessian,
+    stays_sparse,
+    varying_fields,
+)
 from qpjax.projection import vanished_only
 
 _POWER_STEPS = 30
 
 
 class Descent(Method):
-    defaults = Defaults(500, 16, 2e-2, 0.01, (128, 128))
+    defaults = Defaults(200, 16, 2e-2, 0.01, (128, 128))
 
     def learn(self, task: Task, k: int) -> Trainable:
         problems, origin, settings = task.group.problems, task.placement.origin, task.settings
@@ -47,7 +55,7 @@ class Descent(Method):
             span=jnp.asarray(span[free] * lengths[None, :]),
             free=jnp.asarray(free, jnp.int32),
             lift=None if lift is None else jnp.asarray(lift),
-            rate=jnp.asarray(_safe_rate(task, first, lift)),
+            **_steps(task, first, lift),
         )
         known = None if lift is None else vanished_only(reduced_to(task, lift)[1], k)
         projector = Projector(origin=origin, k=k, basis=lift, network=network, guided=True)
@@ -57,7 +65,9 @@ class Descent(Method):
         parts: Any = stored.encoder("network"), stored.arrays["weights.guess.shared"], None
         guess = MLP(*parts, hidden=stored.description["hidden"], rngs=nnx.Rngs(0))  # type: ignore[misc]
         constants = {
-            k: jnp.asarray(stored.arrays[f"weights.{k}"]) for k in ("span", "free", "rate")
+            name: jnp.asarray(stored.arrays[f"weights.{name}"])
+            for name in ("span", "free", "rate", "inverse")
+            if f"weights.{name}" in stored.arrays
         }
         lift = None if plain.basis is None else jnp.asarray(plain.basis)
         assert plain.origin is not None
@@ -94,6 +104,19 @@ def _by_room(problems: QP, x: Float[np.ndarray, "count n"]) -> Float[np.ndarray,
     for limit in (problems.lb, problems.ub):
         room = room if limit is None else np.minimum(room, np.abs(x - np.asarray(limit)))
     return np.clip(np.median(room, axis=0) / size, 1e-3, 10) ** 2
+
+
+def _steps(task: Task, first: QP, lift: np.ndarray | None) -> dict[str, Array]:
+    """The network's `rate`, and its `inverse` if a product with that costs what a gradient does."""
+    is_dense = lift is not None or not (is_structured(first.Q) or isinstance(first.Q, Sparse))
+    if is_dense and "Q" not in varying_fields(task.group.problems):
+        sparse, factor = split_hessian(first)
+        hessian = sparse.toarray() + factor @ factor.T
+        hessian = hessian if lift is None else lift.T @ hessian @ lift
+        if curvature := hessian.diagonal().mean():
+            inverse = np.linalg.inv(np.eye(len(hessian)) + hessian / curvature)
+            return {"rate": jnp.asarray(1 / curvature), "inverse": jnp.asarray(inverse)}
+    return {"rate": jnp.asarray(_safe_rate(task, first, lift))}
 
 
 def _safe_rate(task: Task, first: QP, lift: np.ndarray | None) -> float:

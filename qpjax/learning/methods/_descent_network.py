@@ -1,10 +1,12 @@
-"""A network whose k columns come from a guess and k − 1 projected gradient steps of learned sizes.
+"""A network whose k columns come from a guess and k − 1 first-order steps of learned sizes.
 
 A linear output cannot land on hundreds of bounds at once, nor tell which ones bind in an instance
 unlike those that it has seen. The steps read the instance's own gradient, bounds and equality.
+They are Douglas-Rachford steps where the family shares a dense Hessian, and otherwise projected
+gradient steps, which its conditioning slows.
 """
 
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,11 @@ from qpjax.learning.origin import Origin
 from qpjax.models import MLP, Encoder
 from qpjax.problem import QP, symmetric, times, with_true_infinities
 from qpjax.projection import with_independent_columns
+
+# The move within the bounds, the point that it is nearest to, and what momentum continues.
+_State: TypeAlias = tuple[Array, Array, Array]
+
+_RELAXATION = 1.6
 
 
 class Constant(nnx.Variable):
@@ -34,12 +41,18 @@ class DescentNetwork(nnx.Module):
         free: Int[Array, " free"],
         lift: Float[Array, "n free"] | None,
         rate: Float[Array, ""],
+        inverse: Float[Array, "free free"] | None = None,
     ) -> None:
-        """The steps move the `free` variables, and `lift` has the others follow the equalities."""
+        """The steps move the `free` variables, and `lift` has the others follow the equalities.
+
+        `inverse` is that of `I + rate H`, where H is the Hessian in the free variables.
+        """
         self.guess, self.origin, self.lift = guess, nnx.data(origin), nnx.data(lift)
         self.span, self.free, self.rate = Constant(span), Constant(free), Constant(rate)
+        self.inverse = nnx.data(None if inverse is None else Constant(inverse))
         steps = jnp.arange(k - 1, dtype=jnp.float32)
-        self.log_rates, self.momenta = nnx.Param(0 * steps), nnx.Param(steps / (steps + 3))
+        momenta = steps / (steps + 3) if inverse is None else 0 * steps
+        self.log_rates, self.momenta = nnx.Param(0 * steps), nnx.Param(momenta)
 
     @property
     def encoder(self) -> Encoder:
@@ -61,18 +74,32 @@ class DescentNetwork(nnx.Module):
         def lifted(moves: Array) -> Array:
             return moves if self.lift is None else self.lift @ moves
 
-        def step(last: tuple[Array, Array], sizes: tuple[Array, Array]) -> tuple[Any, Array]:
-            (move, change), (rate, momentum) = last, sizes
-            ahead = move + momentum * change
-            slope = qp.c if Q is None else times(Q, origin + lifted(ahead)) + qp.c
-            slope = slope if self.lift is None else slope @ self.lift
-            following = onto_box(ahead - rate * slope, lower, upper, row)
-            return (following, following - move), following - move
+        def gradient(move: Array) -> Array:
+            slope = qp.c if Q is None else times(Q, origin + lifted(move)) + qp.c
+            return slope if self.lift is None else slope @ self.lift
 
         first = onto_box((self.span[...] @ self.guess(qp)[:, 0]).astype(dtype), lower, upper, row)
-        rates = self.rate[...].astype(dtype) * jnp.exp(self.log_rates[...].astype(dtype))
-        sizes = rates, self.momenta[...].astype(dtype)
-        (move, _), changes = lax.scan(step, (first, jnp.zeros_like(first)), sizes)
+        rate, still = self.rate[...].astype(dtype), jnp.zeros_like(first)
+        pull = rate * gradient(still)
+
+        def descend(last: _State, sizes: tuple[Array, Array]) -> tuple[_State, Array]:
+            (move, _, change), (size, momentum) = last, sizes
+            ahead = move + momentum * change
+            point = ahead - size * rate * gradient(ahead)
+            following = onto_box(point, lower, upper, row)
+            return (following, point, following - move), following - move
+
+        def split(last: _State, sizes: tuple[Array, Array]) -> tuple[_State, Array]:
+            (move, point, change), (size, momentum) = last, sizes
+            assert self.inverse is not None
+            nearest = (2 * move - point - pull) @ self.inverse[...].astype(dtype)
+            change = _RELAXATION * size * (nearest - move) + momentum * change
+            following = onto_box(point + change, lower, upper, row)
+            return (following, point + change, change), following - move
+
+        step = descend if self.inverse is None else split
+        sizes = jnp.exp(self.log_rates[...].astype(dtype)), self.momenta[...].astype(dtype)
+        (move, _, _), changes = lax.scan(step, (first, first, still), sizes)
 
         # The other columns keep off the bounds that the first is on, or those would stop them.
         inside = (lower < move) & (move < upper)
