@@ -164,8 +164,11 @@ def gap_bound(
             candidate = _separable.newton(dual, candidate, 1)[0]
         bound = jnp.fmin(bound, candidate.gap + lost_to_concavity(qp, solution.x, concavity))
     if uses_inverse_hessian(qp):
-        bound = jnp.fmin(
-            bound, _through_inverse(qp, solution, inverse_hessian or inverse_hessian_of(qp))
+        inverse, without = inverse_hessian or inverse_hessian_of(qp), bound
+        bound = lax.cond(
+            jnp.isnan(inverse.inverse[0, 0]),  # A singular Q would gain nothing by the steps.
+            lambda: without,
+            lambda: jnp.fmin(without, _through_inverse(qp, solution, inverse)),
         )
     return with_rounding(bound, qp, solution)
 
