@@ -1,11 +1,9 @@
 """The exported C solver, one instance at a time, beside the fastest established solver.
 
-    taskset -c 0 python -P experiments/c_speed.py FOLDER NAME...
+    taskset -c 0 python experiments/c_speed.py DATA NAME...
 
-It needs the folder of `workloads.py` and `score.py` on PYTHONPATH. That folder has a `peers.py` of
-its own, which `-P` keeps this folder's from hiding. FOLDER holds a model for each workload, as
-`exact.py` saves them, and one that is missing is fitted. The C is compiled by `cc -O2`, and called
-through ctypes, whose overhead counts.
+The arguments are as for headline.py, whose models it shares. The C is compiled by `cc -O2`, and
+called through ctypes, whose overhead counts.
 """
 
 import ctypes
@@ -16,20 +14,17 @@ import time
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
-import score
-from workloads import WORKLOADS
+from judge import Judge
+from real import TRAIN, fitted, instances, take, varies
 
 import qpjax
-
-jax.config.update("jax_enable_x64", True)
 
 PASSES = 5
 VECTORS = ("c", "b", "b_eq", "lb", "ub", "offset")
 HEADINGS = (
     "family, proven, gap, violation, mean µs, median, 99th percentile, "
-    "best peer, its mean µs, speed-up, solver.c MB, compile s"
+    "best peer, speed-up, solver.c MB, compile s"
 )
 
 
@@ -54,28 +49,24 @@ def one_pass(solve: Any, data: np.ndarray, X: np.ndarray) -> tuple[list[int], li
     return statuses, times
 
 
-def measured(name: str, saved: Path, scratch: Path) -> list[str]:
-    fields, take = WORKLOADS[name](score.TRAIN + score.TEST), score.peers.take
-    if not saved.exists():
-        train = qpjax.QP(**take(fields, slice(score.TRAIN)))
-        qpjax.fit(train, method="face", drop_infeasible=True).save(saved)
-    test, best = score.references(take(fields, slice(score.TRAIN, None)))
-    data = np.column_stack([test[k] for k in VECTORS if score.peers.varies(test, k)])
-    data, X = np.ascontiguousarray(data, float), np.zeros(best.shape)
+def measured(folder: str, name: str, scratch: Path) -> list[str]:
+    fields = instances(folder, name)
+    model, test = fitted(name, fields), take(fields, slice(TRAIN, None))
+    data = np.column_stack([test[key] for key in VECTORS if varies(test, key)])
+    data, X = np.ascontiguousarray(data, float), np.zeros((len(data), model.n))
 
-    solve, compile_seconds = compiled(qpjax.load(saved), scratch)
+    solve, compile_seconds = compiled(model, scratch)
     passes = [one_pass(solve, data, X) for _ in range(PASSES)]
-    proven = np.flatnonzero(np.equal(passes[-1][0], 0))
+    proven, judge = np.flatnonzero(np.equal(passes[-1][0], 0)), Judge(test)
     times = np.median([times for _, times in passes], axis=0)
-    errors = score.errors(take(test, proven), X[proven], best[proven])
-    peer_seconds, peer = score.best_stock_peer(test, best)
+    errors = judge.gaps(X).max(), judge.violations(X).max()
+    peer_seconds, peer, _ = judge.best_stock()
     return [
         name,
         f"{len(proven)} of {len(X)}",
         *(f"{error:.0e}" for error in errors),
         *(f"{value:.0f}" for value in (times.mean(), *np.percentile(times, [50, 99]))),
         peer,
-        f"{1e6 * peer_seconds:.0f}",
         f"{1e6 * peer_seconds / times.mean():.0f}",
         f"{(scratch / 'solver.c').stat().st_size / 1e6:.1f}",
         f"{compile_seconds:.1f}",
@@ -88,5 +79,5 @@ if __name__ == "__main__":
     print(HEADINGS)
     for name in sys.argv[2:]:
         with tempfile.TemporaryDirectory() as scratch:
-            row = measured(name, Path(sys.argv[1]).expanduser() / name, Path(scratch))
+            row = measured(sys.argv[1], name, Path(scratch))
         print(", ".join(row), flush=True)

@@ -3,13 +3,15 @@
 python experiments/graph_network.py [objective | matching]
 """
 
+import functools
 import sys
 
 import jax
 import numpy as np
-import peers
+from judge import seconds_of
 
 import qpjax
+from qpjax.runs.peers import FIRST_ORDER
 
 K, TRAIN, TEST = 4, 200, 32
 
@@ -26,19 +28,22 @@ def main(loss: str = "objective") -> None:
     model = qpjax.fit(train, K, method="gnn", loss=loss, progress=False)
     print(model.report)
     optima = np.asarray(qpjax.solve(test).value)
+    fista = FIRST_ORDER["gradient"](test)
     columns = np.eye(test.n)[:, np.random.default_rng(0).choice(test.n, K, replace=False)]
     methods = {
         "gnn": lambda: model.solve(test, certify=False).x,
         "gnn with gap_bound": lambda: model.solve(test).x,
-        "gnn, tol=1e-6": lambda: model.solve(test, tol=1e-6).x,
         "random columns": lambda: qpjax.solve_projected(columns, test).x,
         "one clipped gradient step": lambda: [gradient_step(qp) for qp in test],
-        "qpjax.solve": lambda: qpjax.solve(test).x,
+        **{f"FISTA, {n} steps": functools.partial(fista, n) for n in (4, 8, 16, 32, 64)},
     }
-    outcomes = {name: peers.measure(ready, test, optima) for name, ready in methods.items()}
-    peers.report(outcomes.items())
-    worst = np.max(model.solve(test, tol=1e-6).value / optima - 1)
-    print(f"{np.mean(model.solve(test).fell_back):.1%} fell back. Worst gap with tol: {worst:.0e}.")
+    print("| method | mean gap | worst violation | µs per instance |")
+    for name, solve in methods.items():
+        x = np.asarray(solve())
+        seconds = np.median([seconds_of(lambda f=solve: np.asarray(f())) for _ in range(3)])
+        gap, violation = np.mean(1 - test.objective(x) / optima), test.violation(x).max()
+        print(f"| {name} | {gap:.1e} | {violation:.0e} | {1e6 * seconds / TEST:,.0f} |")
+    print(f"{np.mean(model.solve(test).fell_back):.1%} fell back.")
 
 
 if __name__ == "__main__":

@@ -11,21 +11,27 @@ import statistics
 import sys
 import time
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import daqp
 import jax
 import jax.numpy as jnp
 import moreau
 import numpy as np
-import peers
 import piqp
 import qpax
 
 import qpjax
+from qpjax.problem import SparseForms
+from qpjax.runs.peers import established
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)
     import jaxopt
+
+# A solver that is ready: it returns x for every instance.
+Ready = Callable[..., Any]
 
 SIZES = [(10, 100), (20, 500), (50, 1000)]
 BATCH = 256
@@ -39,7 +45,7 @@ def problems(k: int, m: int, *, shared: bool = False, batch: int = BATCH) -> qpj
     return qpjax.QP(M @ M.mT / k + 0.1 * np.eye(k), c, rng.normal(size=(*matrices, m, k)), b)
 
 
-def timed(ready: peers.Ready, count: int) -> tuple[float, np.ndarray]:
+def timed(ready: Ready, count: int) -> tuple[float, np.ndarray]:
     """Microseconds per instance, as the median of 3 to 31 repeats that fill about a second."""
     result, times = np.asarray(ready()), []
     while len(times) < 3 or (sum(times) < 1 and len(times) < 31):
@@ -49,9 +55,14 @@ def timed(ready: peers.Ready, count: int) -> tuple[float, np.ndarray]:
     return 1e6 * statistics.median(times) / count, result
 
 
-def each(qp: qpjax.QP, solve_one: peers.Ready) -> peers.Ready:
+def each(qp: qpjax.QP, solve_one: Ready) -> Ready:
     Q, c, A, b = (np.array(field) for field in (qp.Q, qp.c, qp.A, qp.b))
     return lambda: [solve_one(*fields) for fields in zip(Q, c, A, b, strict=True)]
+
+
+def set_up_once(name: str, qp: qpjax.QP, tolerance: float) -> Ready:
+    solve = established(name, list(SparseForms(qp)))(tolerance)
+    return lambda: [solve(index) for index in range(qp.batch_size)]
 
 
 def daqp_one(Q: np.ndarray, c: np.ndarray, A: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -65,7 +76,7 @@ def piqp_one(Q: np.ndarray, c: np.ndarray, A: np.ndarray, b: np.ndarray) -> np.n
     return np.array(solver.result.x)
 
 
-def ready_moreau(qp: qpjax.QP) -> peers.Ready:
+def ready_moreau(qp: qpjax.QP) -> Ready:
     """Its batched solver, with the structure analysed once, and shared matrices set up once."""
     (m, n), (Q, c, A, b) = qp.A.shape[-2:], (np.array(v) for v in (qp.Q, qp.c, qp.A, qp.b))
     patterns = [(np.arange(rows + 1) * n, np.tile(np.arange(n), rows)) for rows in (n, m)]
@@ -105,11 +116,11 @@ def our_vmapped_x(qp: qpjax.QP) -> jax.Array:
     return jax.vmap(qpjax.solve, (qp.batch_axes,))(qp).x
 
 
-def jitted(function: peers.Ready, qp: qpjax.QP) -> peers.Ready:
+def jitted(function: Ready, qp: qpjax.QP) -> Ready:
     return functools.partial(jax.jit(function), qp)
 
 
-def row(label: str, solvers: dict[str, tuple[peers.Ready, int]], exact: np.ndarray) -> None:
+def row(label: str, solvers: dict[str, tuple[Ready, int]], exact: np.ndarray) -> None:
     cells = []
     for name, (ready, count) in solvers.items():
         micros, found = timed(ready, count)
@@ -122,8 +133,8 @@ def throughput() -> None:
     for k, m in SIZES:
         for shared in (False, True):
             qp = problems(k, m, shared=shared)
-            theirs = peers.ready_daqp(qp) if shared else each(qp, daqp_one)
-            piqp_ready = peers.ready_piqp(qp, sparse=False) if shared else each(qp, piqp_one)
+            theirs = set_up_once("daqp", qp, 1e-9) if shared else each(qp, daqp_one)
+            piqp_ready = set_up_once("piqp", qp, 1e-8) if shared else each(qp, piqp_one)
             solvers = {"qpjax": (jitted(our_x, qp), BATCH), "DAQP": (theirs, BATCH)}
             solvers |= {"PIQP": (piqp_ready, BATCH), "Moreau": (ready_moreau(qp[:SLOW]), SLOW)}
             solvers["qpax"] = jitted(qpax_x, qp[:SLOW]), SLOW

@@ -1,12 +1,10 @@
 """`qpjax.solve` and its gradient beside a PIQP that is set up once, on batches of 64.
 
-    taskset -c 0 python -P experiments/sparse_speed.py MODULE:TABLE MODULE:PEER [NAME...]
+    taskset -c 0 python experiments/sparse_speed.py DATA [NAME...]
 
-TABLE maps names to functions, each from a count to that many instances as `QP`'s fields.
-`PEER(fields, sparse=...)` returns a function from an instance's index to its x.
+The arguments are as for headline.py. PIQP's tolerance is 1e-8, as is that of `qpjax.solve`.
 """
 
-import pkgutil
 import sys
 import time
 from collections.abc import Callable
@@ -14,7 +12,8 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.sparse
+from judge import stock_peers
+from real import CASES, Fields, instances
 
 import qpjax
 
@@ -33,9 +32,9 @@ def milliseconds(*calls: Callable[[], Any]) -> np.ndarray:
     return 1e3 * np.median(rounds, axis=0) / BATCH
 
 
-def row(fields: dict[str, Any], make_peer: Callable[..., Any]) -> str:
-    qp, is_sparse = qpjax.QP(**fields), any(map(scipy.sparse.issparse, fields.values()))
-    peer, solution = make_peer(fields, sparse=is_sparse), qpjax.solve(qp)
+def row(fields: Fields) -> str:
+    qp = qpjax.QP(**fields)
+    peer, solution = stock_peers(fields)["PIQP"](1e-8), qpjax.solve(qp)
     gradient = jax.jit(jax.grad(lambda c, qp: (qpjax.solve(qp.replace(c=c)).x ** 2).sum()))
     gradient, answers = gradient.lower(qp.c, qp).compile(), []
     ours, both, theirs = milliseconds(
@@ -46,16 +45,12 @@ def row(fields: dict[str, Any], make_peer: Callable[..., Any]) -> str:
     known = np.flatnonzero([x is not None for x in answers[0]])
     optima = qp[known].objective(np.array([answers[0][index] for index in known]))
     error = np.max(np.abs(solution.value[known] / optima - 1))
-    return f"{ours:.3g} | {theirs:.3g} | {ours / theirs:.2f} | {both:.3g} | {error:.0e}"
-
-
-def main(table: str, peer: str, *names: str) -> None:
-    jax.config.update("jax_enable_x64", True)
-    builders, make_peer = pkgutil.resolve_name(table), pkgutil.resolve_name(peer)
-    print("| family | qpjax, ms | PIQP, ms | ratio | solve and gradient, ms | worst difference |")
-    for name in names or builders:
-        print(f"| {name} | {row(builders[name](BATCH), make_peer)} |", flush=True)
+    return f"{ours:.3g} | {ours / theirs:.2f} | {both:.3g} | {error:.0e}"
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    if len(sys.argv) < 2:
+        sys.exit(__doc__)
+    print("| family | qpjax, ms | ÷ PIQP's time | solve and gradient, ms | worst difference |")
+    for name in sys.argv[2:] or CASES:
+        print(f"| {name} | {row(instances(sys.argv[1], name, BATCH))} |", flush=True)

@@ -6,8 +6,7 @@ import sys
 from qpjax.cli._common import integer_from, use_default_precision
 from qpjax.cli._exit_code import ExitCode
 from qpjax.cli._run import add_config_arguments, output_folder, part
-from qpjax.learning import percent
-from qpjax.runs.run import aligned, cell, duration, factor
+from qpjax.runs.run import aligned, measured_columns
 from qpjax.runs.sweep import SweepFolder, load_grid, run_sweep
 
 
@@ -29,16 +28,7 @@ def run(arguments: argparse.Namespace) -> ExitCode:
         grid, sweep, workers=arguments.workers, shard=arguments.shard, prepare=use_default_precision
     )
     if rows := {run.name: m.model for run in grid.runs if (m := sweep.folder(run).metrics())}:
-        columns = {
-            "run": list(rows),
-            "gap": [percent(row.gap) for row in rows.values()],
-            "ratio": [cell(row.ratio, "z.4f") for row in rows.values()],
-            "worst violation": [cell(row.violation, ".1e") for row in rows.values()],
-            "fell back": [cell(row.fallback_share, ".1%") for row in rows.values()],
-            "time per instance": [duration(row.seconds_per_instance) for row in rows.values()],
-            "speed-up": [factor(row.speed_up) for row in rows.values()],
-        }
-        print(aligned(columns))
+        print(aligned({"run": list(rows), **measured_columns(list(rows.values()))}))
     print(f"{len(rows)} of {len(grid.runs)} runs have finished. Wrote {sweep.results}")
     for name, reason in failures.items():
         print(f"qpjax sweep: {name} failed: {reason}", file=sys.stderr)

@@ -9,6 +9,7 @@ from qpjax.solvers._batching import (
     vmap_keeping_shared,
     where_needed,
 )
+from qpjax.solvers._daqp import MOST_VARIABLES_FOR_DAQP
 from qpjax.solvers._derivatives import valued, with_derivatives
 from qpjax.solvers._devices import has_mesh, may_spread, on_any_mesh, spread_batch, unplaced
 from qpjax.solvers._dispatch import (
@@ -37,6 +38,6 @@ from qpjax.solvers._on_host import (
 from qpjax.solvers._piqp import Piqp
 from qpjax.solvers._precision import Tolerances, full_precision, tolerances
 from qpjax.solvers._race import FullSolvers, race, solve_each
-from qpjax.solvers._session import Session
+from qpjax.solvers._session import Session, is_dense
 from qpjax.solvers._solve import Smoothing, solve, solve_one
 from qpjax.solvers._termination import is_lost_in_rounding

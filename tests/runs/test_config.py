@@ -148,6 +148,28 @@ def test_a_grid_expands_within_each_case(write):
     assert not any("/" in run.name for run in runs)
 
 
+def test_each_case_gets_the_series_that_are_for_it(write):
+    series = (
+        "data.family = 'control'\ncases = { a = {}, b.training.instances = 9 }\n"
+        "[series.exact]\nmodel.method = 'face'\ngrid.evaluation.tol = [0.1, 0.2]\n"
+        "[series.rough]\nonly = 'b'\ngrid = { evaluation.tol = [0.1, 0.2], model.k = [1, 2] }\n"
+    )
+
+    def planned(*overrides):
+        configs = ((run.case, run.config) for run in load_grid(write(series), overrides).runs)
+        return [(case, c.model.k, c.evaluation.tol, c.training.instances) for case, c in configs]
+
+    rough = [("b", k, tol, 9) for k in (1, 2) for tol in (0.1, 0.2)]
+    exact = [(case, None, tol, n) for case, n in (("a", None), ("b", 9)) for tol in (0.1, 0.2)]
+    assert planned() == exact + rough
+    assert planned("only=rough") == rough
+    assert planned("only=['a', 'exact']") == exact[:2]
+    with pytest.raises(ValueError, match="only leaves no run"):
+        planned("only=['a', 'rough']")
+    with pytest.raises(ValueError, match="only names 'c', which is no case"):
+        planned("series.rough.only=c")
+
+
 def test_set_overrides_grids_and_cases(write):
     def ks(*overrides):
         plan = load_grid(write(SWEEP), ["model.method=pca", *overrides])
@@ -184,6 +206,8 @@ def test_the_bundled_configs_are_sound(public_data):
     for name, folder in (
         ("smoke", ""),
         ("trade_off", ""),
+        ("synthetic", ""),
+        ("real", ""),
         ("sakaue_oki", "netlib"),
         ("sakaue_oki_qp", "maros_meszaros"),
     ):

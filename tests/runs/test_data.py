@@ -105,3 +105,13 @@ def test_quality_is_measured_from_the_points(tmp_path):
     assert (row.gap, row.worst_gap, row.ratio, row.violation) == (0.125, 0.25, 0.75, 0.5)
     assert row.solved_share == pytest.approx(2 / 3)
     assert origin_gap(dataset) == 0.5
+
+
+def test_a_family_s_file_is_found_in_the_folder_packed_or_not(tmp_path):
+    load = 1 + np.arange(12) % 5
+    np.savetxt(tmp_path / "load.csv.gz", load)
+    keys = {"family": "battery", "options": {"load": "load.csv", "hours": 3}, "train": 2, "test": 1}
+    dataset = load_dataset(Data(folder=str(tmp_path), **keys), "piqp")
+    np.testing.assert_allclose(dataset.test.c, qpjax.families.battery(3, load=load, hours=3).c[2:])
+    with pytest.raises(FileNotFoundError, match=r"data.options.load is load.csv.*data.folder=DIR"):
+        load_dataset(Data(**keys), "piqp")

@@ -18,10 +18,11 @@ from reference import piqp_optima
 
 import qpjax
 from qpjax.cli._main import main
-from qpjax.runs.run import _fitting
+from qpjax.runs.run import SharedWork, _fitting, run_experiment
 from qpjax.runs.run._folder import RunFolder
 from qpjax.runs.run._measure import Measurement
 from qpjax.runs.run._metrics import Metrics, compared, describe
+from qpjax.runs.sweep import SweepFolder, load_grid
 
 CONFIG = """
 [data]
@@ -238,6 +239,28 @@ def test_a_sweep_survives_failures_skips_what_is_done_and_plots(
         assert (out / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         assert (out / f"{name}.pdf").read_bytes().startswith(b"%PDF")
     assert contents(out / "runs") == before
+
+
+def test_a_sweep_shares_fits_and_draws_peers_and_training_sizes(config, tmp_path, monkeypatch):
+    fit = Mock(side_effect=_fitting.fit)
+    monkeypatch.setattr(_fitting, "fit", fit)
+    series = "series={all.grid.evaluation.repeats=[1], few.grid.training.instances=[6]}"
+    keys = ["model.method=pca", "evaluation.peers=['daqp', 'admm']", series]
+    grid, sweep, shared = load_grid(config, keys), SweepFolder(tmp_path), SharedWork()
+    sweep.enrol(grid.runs)
+    for run in grid.runs:
+        run_experiment(run.config, sweep.folder(run), sweep=shared)
+    again = load_grid(config, [*keys, "evaluation.repeats=2"]).runs[-1]
+    run_experiment(again.config, RunFolder(tmp_path / "again"), sweep=shared)
+    assert [call.kwargs["train"].batch_size for call in fit.call_args_list] == [24, 6]
+    sweep.write_results()
+    assert [row["train"] for row in rows(tmp_path)] == ["24", "6"]
+    assert all(float(row["fair_speed_up"]) <= float(row["speed_up"]) for row in rows(tmp_path))
+    out = call("plot", tmp_path)[1]
+    assert "gap_vs_time.png" in out
+    assert "training_size.png" in out
+    err = call("run", config, "--out", tmp_path / "more", "--set", "training.instances=25")[2]
+    assert "training.instances is 25, but the data has 24" in err
 
 
 def test_a_run_can_be_plotted_but_an_empty_folder_cannot(finished, tmp_path):

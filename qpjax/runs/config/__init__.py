@@ -3,6 +3,7 @@
 from qpjax.runs.config._keys import (
     Config,
     Data,
+    Evaluation,
     FullSolver,
     ModelKeys,
     Options,

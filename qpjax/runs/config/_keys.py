@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeVar
 
 from typing_extensions import dataclass_transform
 
+from qpjax import families
 from qpjax.learning import LOSSES, METHODS
 from qpjax.runs.config._schema import Count, Natural, NonNegative, Positive
 from qpjax.runs.config._user_code import traits
@@ -15,7 +16,10 @@ from qpjax.solvers import Solver
 
 T = TypeVar("T")
 FullSolver = Literal["qpjax", "highs", "highs_warm", "piqp"]
+Peer = Literal["piqp", "daqp", "osqp", "highs", "gradient", "admm"]
 Options = Mapping[str, Any]
+
+_FILE_OPTIONS = ("case", "load", "demand", "prices", "samples", "image")
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
@@ -46,8 +50,15 @@ class Data:
             raise ValueError("data.test_files cannot be combined with data.family")
         if not self.family and (self.options or self.redraw):
             raise ValueError(f"data.{'options' if self.options else 'redraw'} needs data.family")
-        if not self.files:  # A sweep's folder of files is no part of a run that reads none.
+        # A sweep's folder of files is no part of a run that reads none.
+        if not (self.files or self.option_files):
             object.__setattr__(self, "folder", None)
+
+    @property
+    def option_files(self) -> dict[str, str]:
+        """The options by which a bundled family is given a file."""
+        names = _FILE_OPTIONS if self.family in families.__all__ else ()
+        return {k: v for k, v in self.options.items() if k in names and isinstance(v, str)}
 
 
 @section
@@ -84,6 +95,7 @@ class Training:
     batch_size: Count | None = None
     learning_rate: Positive | None = None
     holdout: Natural | None = None
+    instances: Count | None = None
 
     def __post_init__(self) -> None:
         _require_name("training.loss", self.loss, LOSSES)
@@ -113,6 +125,7 @@ class Evaluation:
     tol: Positive | None = None
     certify: bool = True
     repeats: Count = 5
+    peers: tuple[Peer, ...] = ()
 
     def __post_init__(self) -> None:
         for name in self.baselines:

@@ -2,4 +2,4 @@
 
 from qpjax.runs.data._dataset import Dataset, load_dataset
 from qpjax.runs.data._full_solvers import Points, as_points, prepare
-from qpjax.runs.data._source import Problems, check_source, size
+from qpjax.runs.data._source import Problems, check_source, open_source, size

@@ -37,6 +37,21 @@ class Dataset:
     redrawn: int
     digest: str
 
+    def with_first(self, count: int | None) -> "Dataset":
+        """The same test instances, and only the first training instances."""
+        if count is None:
+            return self
+        if count > size(self.train):
+            raise ValueError(
+                f"training.instances is {count}, but the data has {size(self.train)} to train on"
+            )
+        return dataclasses.replace(
+            self,
+            train=take(self.train, np.arange(count)),
+            train_x=self.train_x[:count],
+            train_names=self.train_names and self.train_names[:count],
+        )
+
 
 def load_dataset(data: Data, solver: FullSolver, *, cache: Path | None = None) -> Dataset:
     """With a `cache` folder, processes solve each set of instances only once among them."""

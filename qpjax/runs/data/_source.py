@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -51,6 +52,7 @@ def check_source(data: Data) -> None:
         check_options(
             function, data.options, "data.options.", skip=1, given=["qp"] * bool(data.files)
         )
+        _option_files(data)
     if data.files:
         _find(data)
 
@@ -60,7 +62,8 @@ def open_source(data: Data) -> Source:
 
 
 def _generated(data: Data, name: str) -> Source:
-    function, options, variable_names = _family(name), to_table(data.options), None
+    function, variable_names = _family(name), None
+    options = to_table(data.options) | _option_files(data)
     if data.files:
         files, _ = _find(data)
         if len(files) > 1:
@@ -111,6 +114,19 @@ def _find(data: Data) -> tuple[list[ProblemFile], list[ProblemFile]]:
     files = find([folder / expanded(pattern) for pattern in data.files])
     tests = [folder / expanded(pattern) for pattern in data.test_files]
     return files, find(tests, base=files[-1].base) if tests else []
+
+
+def _option_files(data: Data) -> dict[str, Path]:
+    """Each in the data's folder, packed or not."""
+    found = {}
+    for option, name in data.option_files.items():
+        path = expanded(data.folder or "") / expanded(name)
+        found[option] = path if path.exists() else Path(f"{path}.gz")
+        if not found[option].is_file():
+            raise FileNotFoundError(
+                f"data.options.{option} is {path}, which is not a file: use --set data.folder=DIR"
+            )
+    return found
 
 
 def _family(name: str) -> Callable[..., Any]:

@@ -1,13 +1,23 @@
 """The figures of a sweep. A line is the mean over seeds, and its band is their range."""
 
 import collections
-from collections.abc import Callable, Sequence
+import dataclasses
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qpjax.runs.plots._series import Series, load_panels
+from qpjax.runs.config import Config
+from qpjax.runs.plots._series import (
+    Series,
+    along_accuracy,
+    along_instances,
+    along_k,
+    arranged,
+    load_finished,
+)
 from qpjax.runs.plots._style import (
     band,
     decimal_ticks,
@@ -19,7 +29,8 @@ from qpjax.runs.plots._style import (
     tag,
 )
 from qpjax.runs.plots._summary import gap_in_percent, label_learning_curve
-from qpjax.runs.run import Metrics
+from qpjax.runs.plots._trade_off import gap_vs_time, mean_gap, microseconds, ring
+from qpjax.runs.run import Metrics, as_accurate, fastest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,32 +40,48 @@ _MOST_TICKS = 8
 
 
 def draw_folder(path: Path) -> list[Path]:
-    titled = load_panels(path)
-    runs = [metrics for lines in titled.values() for series in lines for metrics in series.runs]
+    finished = load_finished(path)
+    on_fewer = [one for one in finished if one.run.config.training.instances]
+    usual = [one for one in finished if not one.run.config.training.instances] or finished
     figures = {"gap_vs_k": _gap_vs_k, "time_vs_k": _time_vs_k, "gap_vs_speed_up": _gap_vs_speed_up}
-    if any(metrics.model.ratio is not None for metrics in runs):
+    if any(metrics.model.ratio is not None for _, metrics in usual):
         figures["ratio_vs_k"] = _ratio_vs_k
-    if any(len(metrics.curve) > 1 for metrics in runs):
+    if any(len(metrics.curve) > 1 for _, metrics in usual):
         figures["learning_curves"] = _learning_curves
-    written = []
+    written, by_k = [], arranged(usual, along_k)
     for name, draw in figures.items():
-        figure, axes = panels(len(titled))
-        for panel, (title, lines) in zip(axes, titled.items(), strict=True):
-            panel.set_title(plain(title))
-            draw(panel, lines)
-        decimal_ticks(figure)
-        shared_legend(figure)
-        separate_tags(figure)
-        written += save(figure, path / name)
+        written += _drawn(path / name, by_k, draw)
+    written += _drawn(path / "gap_vs_time", arranged(usual, along_accuracy), gap_vs_time)
+    if on_fewer:
+        fuller = [_on_all_instances(run.config) for run, _ in on_fewer]
+        on_all = [one for one in finished if one.run.config in fuller]
+        titled = arranged(on_fewer + on_all, along_instances)
+        written += _drawn(path / "training_size", titled, _gap_vs_instances, _time_vs_instances)
     return written
 
 
-def _gap(metrics: Metrics) -> float | None:
-    return None if metrics.model.gap is None else float(gap_in_percent(metrics.model.gap))
+def _on_all_instances(config: Config) -> Config:
+    training = dataclasses.replace(config.training, instances=None)
+    return dataclasses.replace(config, training=training)
+
+
+def _drawn(
+    stem: Path, titled: Mapping[str, list[Series]], *draws: Callable[["Axes", list[Series]], None]
+) -> list[Path]:
+    """With several `draws`, each has a row of panels."""
+    figure, axes = panels(len(titled) * len(draws), columns=len(titled) if draws[1:] else 4)
+    contents = itertools.product(draws, titled.items())
+    for panel, (draw, (title, lines)) in zip(axes, contents, strict=True):
+        panel.set_title(plain(title))
+        draw(panel, lines)
+    decimal_ticks(figure)
+    shared_legend(figure)
+    separate_tags(figure)
+    return save(figure, stem)
 
 
 def _gap_vs_k(panel: "Axes", lines: Sequence[Series]) -> None:
-    _against_k(panel, lines, _gap)
+    _against_k(panel, lines, mean_gap)
     panel.set(ylabel="mean gap (%)", yscale="log")
 
 
@@ -76,9 +103,9 @@ def _time_vs_k(panel: "Axes", lines: Sequence[Series]) -> None:
 def _against_k(
     panel: "Axes", lines: Sequence[Series], value: Callable[[Metrics], float | None]
 ) -> None:
-    ks = sorted({k for series in lines if series.has_k for k in series.by_k(value)})
+    ks = sorted({k for series in lines if series.has_k for k in series.by_place(value)})
     for series in lines:
-        samples = series.by_k(value)
+        samples = series.by_place(value)
         if not series.has_k and ks and samples:  # Its line spans the others'.
             samples = dict.fromkeys((ks[0], ks[-1]), next(iter(samples.values())))
         if samples:
@@ -86,25 +113,46 @@ def _against_k(
     if 0 < len(ks) <= _MOST_TICKS:
         panel.set_xticks(ks)
     panel.set_xlabel("dimension k")
-    if any(metrics.model.fallback_share for series in lines for metrics in series.runs):
-        _ring_fallbacks(panel, lines, value)
+    _ring_fallbacks(panel, lines, value)
+
+
+def _gap_vs_instances(panel: "Axes", lines: Sequence[Series]) -> None:
+    _against_instances(panel, lines, mean_gap)
+    panel.set(ylabel="mean gap (%)")
+
+
+def _time_vs_instances(panel: "Axes", lines: Sequence[Series]) -> None:
+    _against_instances(panel, lines, microseconds)
+    first = lines[0].runs[0]
+    rivals = fastest(first.full), as_accurate(first.peers, 0)
+    best = min(row.seconds_per_instance for row in rivals if row)
+    panel.axhline(1e6 * best, color="0.45", label="the fastest exact peer")
+    panel.set(ylabel="time per instance (µs)")
+
+
+def _against_instances(
+    panel: "Axes", lines: Sequence[Series], value: Callable[[Metrics], float | None]
+) -> None:
+    for series in lines:
+        if samples := series.by_place(value):
+            band(panel, samples, series.label, series.style)
+    _ring_fallbacks(panel, lines, value)
+    panel.set(xlabel="training instances", xscale="log", yscale="log")
 
 
 def _ring_fallbacks(
     panel: "Axes", lines: Sequence[Series], value: Callable[[Metrics], float | None]
 ) -> None:
-    """Falling back makes a poor subspace look exact, so the figure must say where it happened."""
     for series in lines:
-        shares = series.by_k(lambda metrics: metrics.model.fallback_share)
-        for k, samples in series.by_k(value).items():
-            if any(shares[k]):
-                label = "some fell back to the full solver"
-                panel.plot(k, np.mean(samples), "o", ms=14, mfc="none", mec="0.3", label=label)
+        shares = series.by_place(lambda metrics: metrics.model.fallback_share)
+        for place, samples in series.by_place(value).items():
+            if any(shares[place]):
+                ring(panel, place, float(np.mean(samples)))
 
 
 def _gap_vs_speed_up(panel: "Axes", lines: Sequence[Series]) -> None:
     for series in lines:
-        gaps, speed_ups = series.by_k(_gap), series.by_k(lambda metrics: metrics.model.speed_up)
+        gaps, speed_ups = series.by_place(mean_gap), series.by_place(_speed_up)
         if not gaps:
             continue
         ks = sorted(gaps)
@@ -117,6 +165,10 @@ def _gap_vs_speed_up(panel: "Axes", lines: Sequence[Series]) -> None:
     panel.margins(0.1)
     panel.axvline(1, color="0.45", linewidth=0.8)
     panel.set(xlabel="speed-up (labels give k)", ylabel="mean gap (%)", xscale="log", yscale="log")
+
+
+def _speed_up(metrics: Metrics) -> float | None:
+    return metrics.model.fair_speed_up or metrics.model.speed_up
 
 
 def _spread(samples: Sequence[Sequence[float]]) -> tuple[np.ndarray, np.ndarray]:

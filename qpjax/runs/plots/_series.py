@@ -4,6 +4,7 @@ import collections
 import dataclasses
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from qpjax.runs.config import traits
 from qpjax.runs.plots._style import Look, looks_of
@@ -11,63 +12,93 @@ from qpjax.runs.run import Metrics, RunFolder
 from qpjax.runs.sweep import PlannedRun, SweepFolder, settings, varying_keys
 
 
+class Finished(NamedTuple):
+    run: PlannedRun
+    metrics: Metrics
+
+
 @dataclasses.dataclass(frozen=True)
 class Series:
-    """Runs that differ only in k and in their seeds."""
+    """Runs that differ only in their seeds, and in the one key that the line runs along."""
 
     label: str
     method: str
     style: Look
     runs: list[Metrics]
+    places: list[float]  # Each run's value of that key.
 
     @property
     def has_k(self) -> bool:
         return traits(self.method).dimension != "ignored"
 
-    def by_k(self, value: Callable[[Metrics], float | None]) -> dict[float, list[float]]:
+    def by_place(self, value: Callable[[Metrics], float | None]) -> dict[float, list[float]]:
         samples = collections.defaultdict(list)
-        for metrics in self.runs:
+        for place, metrics in zip(self.places, self.runs, strict=True):
             if (sample := value(metrics)) is not None:
-                samples[float(metrics.model.k or 0)].append(sample)
+                samples[place].append(sample)
         return dict(samples)
 
 
-def load_panels(path: Path) -> dict[str, list[Series]]:
-    finished = _finished(path)
-    grouped: dict[str, dict[tuple[str, str], list[Metrics]]] = collections.defaultdict(dict)
+# The key that a run's line runs along, and the run's value of it.
+Along = Callable[[Finished], tuple[str, float]]
+
+
+def along_k(one: Finished) -> tuple[str, float]:
+    return "model.k", one.metrics.model.k or 0
+
+
+def along_accuracy(one: Finished) -> tuple[str, float]:
+    """An exact model has no k to trade for time, but it has `tol`."""
+    if one.metrics.model.method in ("face", "solver"):
+        return "evaluation.tol", one.run.config.evaluation.tol or 0
+    return along_k(one)
+
+
+def along_instances(one: Finished) -> tuple[str, float]:
+    return "training.instances", one.metrics.train
+
+
+def arranged(finished: Sequence[Finished], along: Along) -> dict[str, list[Series]]:
+    """The lines of each panel, by its title."""
+    grouped: dict[str, dict[tuple[str, str], list[Finished]]] = collections.defaultdict(dict)
     for case in dict.fromkeys(run.case for run, _ in finished):
-        members = [(run, metrics) for run, metrics in finished if run.case == case]
-        keys = varying_keys(
-            [run for run, _ in members if traits(run.config.model.method).dimension != "ignored"]
-        )
-        keys = [k for k in keys if k not in ("model.k", "model.method") and not k.endswith("seed")]
-        of_data = [key for key in keys if key.startswith("data.")]
-        of_model = [key for key in keys if key not in of_data]
-        for run, metrics in members:
-            method = metrics.model.method
-            title, label = _caption(case, run, of_data), _caption(method, run, of_model)
-            grouped[title].setdefault((label, method), []).append(metrics)
+        members = [one for one in finished if one.run.case == case]
+        of_data = [key for key in _varying(members) if key.startswith("data.")]
+        for method in dict.fromkeys(one.metrics.model.method for one in members):
+            alike = [one for one in members if one.metrics.model.method == method]
+            of_model = [k for k in _varying(alike) if k not in (*of_data, along(alike[0])[0])]
+            for one in alike:
+                title, label = _caption(case, one.run, of_data), _caption(method, one.run, of_model)
+                grouped[title].setdefault((label, method), []).append(one)
     styles = looks_of([key for panel in grouped.values() for key in panel])
+
+    def series(label: str, method: str, runs: list[Finished]) -> Series:
+        places = [float(along(one)[1]) for one in runs]
+        return Series(label, method, styles[label], [one.metrics for one in runs], places)
+
     return {
-        title: [
-            Series(label, method, styles[label], runs) for (label, method), runs in panel.items()
-        ]
+        title: [series(*key, runs) for key, runs in panel.items()]
         for title, panel in grouped.items()
     }
 
 
-def _finished(path: Path) -> list[tuple[PlannedRun, Metrics]]:
+def load_finished(path: Path) -> list[Finished]:
     if not path.is_dir():
         raise FileNotFoundError(f"{path} is not a folder")
     sweep, single = SweepFolder(path), RunFolder(path)
-    finished = [(run, m) for run in sweep.runs() if (m := sweep.folder(run).metrics())]
+    finished = [Finished(run, m) for run in sweep.runs() if (m := sweep.folder(run).metrics())]
     if (config := single.config()) and (metrics := single.metrics()):
         run = PlannedRun(name=path.name, case="", config=config)
         others = [dataclasses.replace(metrics, model=row, curve=()) for row in metrics.baselines]
-        finished = [(run, each) for each in (metrics, *others)]
+        finished = [Finished(run, each) for each in (metrics, *others)]
     if not finished:
         raise ValueError(f"{path} holds no finished run: name the --out of a sweep or a run")
     return finished
+
+
+def _varying(members: Sequence[Finished]) -> list[str]:
+    keys = varying_keys([one.run for one in members])
+    return [key for key in keys if key != "model.method" and not key.endswith("seed")]
 
 
 def _caption(start: str, run: PlannedRun, keys: Sequence[str]) -> str:

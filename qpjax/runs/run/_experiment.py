@@ -2,44 +2,60 @@
 
 import contextlib
 import dataclasses
+import functools
+import importlib.util
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
 from qpjax.learning import METHODS, Model, has_one_shape
-from qpjax.runs.config import Config, build_optimizer, method_maker, named_loss, traits
+from qpjax.runs.config import Config, Evaluation, build_optimizer, method_maker, named_loss, traits
 from qpjax.runs.data import Dataset, check_source, load_dataset, prepare, size
 from qpjax.runs.run._fitting import fit_baseline, fit_model
 from qpjax.runs.run._folder import RunFolder
 from qpjax.runs.run._hosts import is_first, on_first
 from qpjax.runs.run._measure import Measurement, measure, origin_gap
-from qpjax.runs.run._metrics import GapAtStep, Metrics, compared
+from qpjax.runs.run._metrics import GapAtStep, Metrics, compared, fastest
+from qpjax.runs.run._stopping_early import Stop, stop_early
 
 # The dimension of a baseline's subspace, beside an exact model.
 _BASELINE_K = 10
 Drawer: TypeAlias = Callable[[Metrics, Path], object]
 
 
-class DatasetCache:
-    """Keeps the last dataset and its full solvers' times, for the next run that has the same."""
+class Yardsticks(NamedTuple):
+    dataset: Dataset
+    full: tuple[Measurement, ...]
+    peers: tuple[Stop, ...]
+
+
+class SharedWork:
+    """Keeps the last dataset, its solvers' times and the last model, for the next run to use."""
 
     def __init__(self, cache: Path | None = None) -> None:
         self._cache = cache
-        self._key: object = None
+        self._data_key: object = None
+        self._model_key: object = None
 
-    def get(self, config: Config) -> tuple[Dataset, tuple[Measurement, ...]]:
+    def yardsticks(self, config: Config) -> Yardsticks:
         solvers, repeats = config.solver.full, config.evaluation.repeats
-        key = (config.data, config.precision, solvers, repeats)
-        if key != self._key:
+        key = (config.data, config.precision, solvers, repeats, config.evaluation.peers)
+        if key != self._data_key:
             dataset = load_dataset(config.data, solvers[0], cache=self._cache)
             full = [measure(s, prepare(s, dataset.test), dataset, repeats) for s in solvers]
             full = [dataclasses.replace(row, fallback_share=None) for row in full]
-            self._key, self._value = key, (dataset, tuple(full))
-        return self._value
+            peers = stop_early(config.evaluation.peers, dataset, fastest(full).seconds_per_instance)
+            self._data_key, self._yardsticks = key, Yardsticks(dataset, tuple(full), peers)
+        return self._yardsticks
+
+    def model(self, config: Config, fit: Callable[[], Model]) -> Model:
+        if (key := dataclasses.replace(config, evaluation=Evaluation())) != self._model_key:
+            self._model_key, self._model = key, fit()
+        return self._model
 
 
 def check_config(config: Config) -> None:
@@ -48,13 +64,15 @@ def check_config(config: Config) -> None:
     build_optimizer(config)
     named_loss(config.training.loss)
     method_maker(config.model.method, config.model.options)
+    if "osqp" in config.evaluation.peers and not importlib.util.find_spec("osqp"):
+        raise ValueError("evaluation.peers has 'osqp', which is not installed: pip install osqp")
 
 
 def run_experiment(
     config: Config,
     folder: RunFolder,
     *,
-    sweep: DatasetCache | None = None,
+    sweep: SharedWork | None = None,
     draw: Drawer | None = None,
 ) -> Metrics | None:
     """Runs, resumes or recalls `config`. Of several processes, only the first gets the metrics."""
@@ -76,10 +94,10 @@ def run_experiment(
     return folder.metrics() if is_first() else None
 
 
-def _work(
-    config: Config, folder: RunFolder, sweep: DatasetCache | None, draw: Drawer | None
-) -> None:
-    dataset, full = (sweep or DatasetCache()).get(config)
+def _work(config: Config, folder: RunFolder, sweep: SharedWork | None, draw: Drawer | None) -> None:
+    shared = sweep or SharedWork()
+    dataset, full, peers = shared.yardsticks(config)
+    dataset = dataset.with_first(config.training.instances)
     baselines = _suitable_baselines(config, dataset)
     on_first(lambda: folder.begin(config, dataset.digest))
     progress = sweep is None and is_first()
@@ -90,7 +108,8 @@ def _work(
 
     try:
         say("Fitting the model")
-        model = fit_model(config, dataset, folder.checkpoints, progress=progress)
+        fit = functools.partial(fit_model, config, dataset, folder.checkpoints, progress=progress)
+        model = shared.model(config, fit)
         name, asked = config.model.method or "", config.model.k
         models = {model.method if name in ("", *METHODS) else name: model}
         k = min(_BASELINE_K, model.n or 1) if traits(name).dimension == "own" else model.k
@@ -99,7 +118,7 @@ def _work(
             dimension = asked if isinstance(asked, int) else k
             models[name] = fit_baseline(config, dataset, name, dimension, progress=progress)
         say(f"Compiling and timing {', '.join(models)}")
-        rows = [compared(_measured(*item, config, dataset), full) for item in models.items()]
+        rows = [compared(_measured(*m, config, dataset), full, peers) for m in models.items()]
     except Exception:
         if is_first():
             folder.release_if_empty()
@@ -116,6 +135,7 @@ def _work(
         model=rows[0],
         baselines=tuple(rows[1:]),
         full=full,
+        peers=peers,
         curve=tuple(
             GapAtStep(step=s, gap=gap) for s, gap, _ in model.report.curve if np.isfinite(gap)
         ),

@@ -9,11 +9,13 @@ from qpjax.learning import Model, fit
 from qpjax.runs.config import Config, ModelKeys, build_optimizer, method_maker, named_loss, traits
 from qpjax.runs.data import Dataset
 
+_NOT_FOR_FIT = ("method", "options", "instances")
+
 
 def fit_model(config: Config, dataset: Dataset, checkpoints: Path, *, progress: bool) -> Model:
     options = _common_options(config, dataset, config.model)
     own = vars(config.model) | vars(config.training) | {"loss": named_loss(config.training.loss)}
-    options |= {k: v for k, v in own.items() if k not in ("method", "options") and v is not None}
+    options |= {k: v for k, v in own.items() if k not in _NOT_FOR_FIT and v is not None}
     if optimizer := build_optimizer(config):
         options |= {"optimizer": optimizer, "learning_rate": None}
     if config.training.gamma:  # Those at hand minimise the problem without its Tikhonov term.

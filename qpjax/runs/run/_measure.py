@@ -14,6 +14,8 @@ from qpjax.learning import relative_gap
 from qpjax.problem import QP, Status
 from qpjax.runs.data import Dataset, Points, Problems, as_points, size
 
+_LONG_PASS_SECONDS = 2.0
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Measurement:
@@ -33,6 +35,8 @@ class Measurement:
     dimension: int | None = None  # Less than k if the family has fewer directions.
     fallback_share: float | None = None
     speed_up: float | None = None
+    fair_speed_up: float | None = None  # Over `fair_peer`, which stops at this model's gap.
+    fair_peer: str | None = None
     fit_seconds: float | None = None
     break_even_solves: int | None = None
 
@@ -40,7 +44,9 @@ class Measurement:
 def measure(method: str, solve: Callable[[], Any], dataset: Dataset, repeats: int) -> Measurement:
     """Calls `solve` once to compile it and see its answers, and then `repeats` times to time it."""
     answer, first = _timed(solve)
-    typical = statistics.median(_timed(solve)[1] for _ in range(repeats))
+    # A solver outside JAX compiles nothing, so a long pass of it needs no repeat.
+    is_enough = isinstance(answer, Points) and first > _LONG_PASS_SECONDS
+    typical = first if is_enough else statistics.median(_timed(solve)[1] for _ in range(repeats))
     points = as_points(answer)
     return Measurement(
         method=method,
@@ -76,14 +82,14 @@ def _quality(points: Points, dataset: Dataset) -> dict[str, Any]:
     solved = points.status == Status.SOLVED
     if not solved.any():
         return {"solved_share": 0.0}
-    values, optima = _at(QP.objective, dataset.test, points.x), _optima(dataset)
+    values, optima = evaluated(QP.objective, dataset.test, points.x), _optima(dataset)
     gaps = np.asarray(relative_gap(values, optima))[solved]
     quality = {
         "solved_share": float(solved.mean()),
         "gap": float(gaps.mean()),
         "worst_gap": float(gaps.max()),
         "gaps": tuple(gaps.tolist()),
-        "violation": float(_at(QP.violation, dataset.test, points.x)[solved].max()),
+        "violation": float(evaluated(QP.violation, dataset.test, points.x)[solved].max()),
     }
     if dataset.origin is not None:
         start = _origin_values(dataset)
@@ -96,14 +102,14 @@ def _quality(points: Points, dataset: Dataset) -> dict[str, Any]:
 
 
 def _optima(dataset: Dataset) -> Float[np.ndarray, " count"]:
-    return _at(QP.objective, dataset.test, dataset.test_x)
+    return evaluated(QP.objective, dataset.test, dataset.test_x)
 
 
 def _origin_values(dataset: Dataset) -> Float[np.ndarray, " count"]:
-    return _at(QP.objective, dataset.test, [dataset.origin] * size(dataset.test))
+    return evaluated(QP.objective, dataset.test, [dataset.origin] * size(dataset.test))
 
 
-def _at(
+def evaluated(
     function: Callable[[QP, Any], Any], instances: Problems, x: Sequence[Any]
 ) -> Float[np.ndarray, " count"]:
     if isinstance(instances, list):

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from qpjax.learning import percent
 from qpjax.runs.config import traits
 from qpjax.runs.run._measure import Measurement
+from qpjax.runs.run._stopping_early import Stop, as_accurate
 
 # A full solver sets the time to beat only if it solves every instance, to this gap.
 _EXACT = 1e-4
@@ -29,6 +30,7 @@ class Metrics:
     baselines: tuple[Measurement, ...]
     full: tuple[Measurement, ...]
     curve: tuple[GapAtStep, ...]
+    peers: tuple[Stop, ...] = ()
 
 
 def fastest(full: Sequence[Measurement]) -> Measurement:
@@ -36,15 +38,22 @@ def fastest(full: Sequence[Measurement]) -> Measurement:
     return min(exact or full[:1], key=lambda row: row.seconds_per_instance)
 
 
-def compared(row: Measurement, full: Sequence[Measurement]) -> Measurement:
-    """`row` with its speed-up, and the number of solves that repays fitting and compiling."""
-    to_beat = fastest(full).seconds_per_instance
+def compared(
+    row: Measurement, full: Sequence[Measurement], peers: Sequence[Stop] = ()
+) -> Measurement:
+    """`row` with its speed-ups, and the number of solves that repays fitting and compiling."""
+    rival = fastest(full)
+    to_beat, name = rival.seconds_per_instance, rival.method
+    row = dataclasses.replace(row, speed_up=to_beat / row.seconds_per_instance)
+    if peers and row.gap is not None:
+        if (stop := as_accurate(peers, row.gap)) and stop.seconds_per_instance < to_beat:
+            to_beat, name = stop.seconds_per_instance, stop.peer
+        row = dataclasses.replace(
+            row, fair_speed_up=to_beat / row.seconds_per_instance, fair_peer=name
+        )
     saving, cost = to_beat - row.seconds_per_instance, (row.fit_seconds or 0) + row.compile_seconds
-    return dataclasses.replace(
-        row,
-        speed_up=to_beat / row.seconds_per_instance,
-        break_even_solves=math.ceil(cost / saving) if saving > 0 else None,
-    )
+    solves = math.ceil(cost / saving) if saving > 0 else None
+    return dataclasses.replace(row, break_even_solves=solves)
 
 
 def describe(metrics: Metrics) -> str:
@@ -52,12 +61,7 @@ def describe(metrics: Metrics) -> str:
     columns = {
         "method": [row.method if row.k else f"full: {row.method}" for row in rows],
         "k": [cell(row.k, "d") for row in rows],
-        "gap": [percent(row.gap) for row in rows],
-        "ratio": [cell(row.ratio, "z.4f") for row in rows],
-        "worst violation": [cell(row.violation, ".1e") for row in rows],
-        "fell back": [cell(row.fallback_share, ".1%") for row in rows],
-        "time per instance": [duration(row.seconds_per_instance) for row in rows],
-        "speed-up": [factor(row.speed_up) for row in rows],
+        **measured_columns(rows),
     }
     if metrics.origin_gap is None:
         del columns["ratio"]
@@ -66,7 +70,9 @@ def describe(metrics: Metrics) -> str:
         f"Measured on {metrics.test} new instances of up to {metrics.n} variables, having trained "
         f"on {metrics.train}{redrawn}.",
         f"Speed-ups are over the full {fastest(metrics.full).method} solver, which does not stop "
-        "early at a model's gap.",
+        "early at a model's gap."
+        + " The last column is over the fastest peer that does."
+        * bool(metrics.peers),
         # Of the baselines, only one with exact answers is worth keeping.
         *map(_cost, [model, *(row for row in metrics.baselines if _is_exact(row))]),
     ]
@@ -80,6 +86,22 @@ def describe(metrics: Metrics) -> str:
         if row.solved_share < 1
     ]
     return "\n".join([aligned(columns), "", *notes])
+
+
+def measured_columns(rows: Sequence[Measurement]) -> dict[str, list[str]]:
+    columns = {
+        "gap": [percent(row.gap) for row in rows],
+        "ratio": [cell(row.ratio, "z.4f") for row in rows],
+        "worst violation": [cell(row.violation, ".1e") for row in rows],
+        "fell back": [cell(row.fallback_share, ".1%") for row in rows],
+        "time per instance": [duration(row.seconds_per_instance) for row in rows],
+        "speed-up": [factor(row.speed_up) for row in rows],
+    }
+    if any(row.fair_peer for row in rows):
+        columns["at equal accuracy"] = [
+            f"{factor(row.fair_speed_up)} {row.fair_peer or ''}".strip() for row in rows
+        ]
+    return columns
 
 
 def _is_exact(row: Measurement) -> bool:

@@ -93,6 +93,7 @@ class SweepFolder:
     def _row(self, run: PlannedRun, keys: Sequence[str]) -> dict[str, Any]:
         metrics, config = self.folder(run).metrics(), settings(run)
         unfinished = "failed" if self.failure(run).exists() else "pending"
+        fair = ("fair_speed_up", "fair_peer") if run.config.evaluation.peers else ()
         row = {
             "run": run.name,
             "case": run.case,
@@ -104,6 +105,7 @@ class SweepFolder:
             **{name: metrics and getattr(metrics, name) for name in _FACTS},
             **{f"{name}_seconds": _full_seconds(metrics, name) for name in run.config.solver.full},
             **{key: config.get(key) for key in keys},
+            **{name: metrics and getattr(metrics.model, name) for name in fair},
         }
         return {key: as_text(v) if isinstance(v, str) else v for key, v in row.items()}
 

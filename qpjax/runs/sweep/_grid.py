@@ -5,7 +5,7 @@ import hashlib
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 from qpjax._atomic import PathLike
@@ -45,6 +45,7 @@ class SweepKeys:
 
     grid: Options = empty_table()
     cases: Mapping[str, Options] = empty_table()
+    series: Mapping[str, Options] = empty_table()
     only: tuple[str, ...] = ()
     cluster: Cluster | None = None
 
@@ -73,19 +74,38 @@ def load_grid(source: PathLike, overrides: Sequence[str] = ()) -> Grid:
         if (hint := suggestion(key, known)).removesuffix("?").split()[-1] in SWEEP_KEYS:
             raise ValueError(f"unknown config key {key}{hint}")
     sweep = build(SweepKeys, keys)
-    for name in set(sweep.only) - sweep.cases.keys():
-        raise ValueError(f"only names {name!r}, which is no case{suggestion(name, sweep.cases)}")
+    _require_known("only", sweep.only, [*sweep.cases, *sweep.series], "case or series")
     forced = merged(*map(parse_override, overrides))
     runs: dict[str, PlannedRun] = {}
-    for case, own in (sweep.cases or {"": {}}).items():
-        if not sweep.only or case in sweep.only:
-            layers = [{**base, "grid": to_table(sweep.grid)}, to_table(own), forced]
-            for run in _expand(case, layers, room=_MAX_RUNS - len(runs)):
-                runs.setdefault(repr((case, run.config)), run)
+    for case, own in _chosen(sweep.cases, sweep.only).items():
+        for name, series in _chosen(sweep.series, sweep.only).items():
+            if case in _cases_of(name, series, sweep):
+                layers = [{**base, "grid": to_table(sweep.grid)}, to_table(series), to_table(own)]
+                for run in _expand(case, name, [*layers, forced], room=_MAX_RUNS - len(runs)):
+                    runs.setdefault(repr((case, run.config)), run)
+    if not runs:
+        raise ValueError("only leaves no run: the series that it names are for other cases")
     return Grid(runs=tuple(runs.values()), cluster=sweep.cluster)
 
 
-def _expand(case: str, layers: Sequence[Table], *, room: int) -> Iterator[PlannedRun]:
+def _chosen(named: Mapping[str, Options], only: Sequence[str]) -> Mapping[str, Options]:
+    """All, unless `only` names some of them."""
+    return {name: keys for name, keys in named.items() if name in only} or named or {"": {}}
+
+
+def _cases_of(name: str, series: Options, sweep: SweepKeys) -> Collection[str]:
+    only = build(SweepKeys, {"only": series.get("only", ())}).only
+    _require_known(f"series.{name}.only", only, sweep.cases, "case")
+    return only or sweep.cases or [""]
+
+
+def _require_known(key: str, names: Sequence[str], known: Collection[str], kind: str) -> None:
+    for name in names:
+        if name not in known:
+            raise ValueError(f"{key} names {name!r}, which is no {kind}{suggestion(name, known)}")
+
+
+def _expand(case: str, series: str, layers: Sequence[Table], *, room: int) -> Iterator[PlannedRun]:
     """A later layer wins, whether it gives a key one value or an axis of them."""
     fixed: Table = {"evaluation": {"baselines": []}}
     axes: dict[str, Any] = {}
@@ -96,8 +116,7 @@ def _expand(case: str, layers: Sequence[Table], *, room: int) -> Iterator[Planne
         axes |= _axes(layer.get("grid", {}))
     if math.prod(map(len, axes.values())) > room:
         raise ValueError(f"the grid has more than {_MAX_RUNS:,} runs, which is the limit")
-    # The data changes slowest, so that neighbouring runs share it.
-    keys = sorted(axes, key=lambda key: not key.startswith(("data.", "precision")))
+    keys = sorted(axes, key=_pace)
     for point in itertools.product(*(axes[key] for key in keys)):
         settings = dict(zip(keys, point, strict=True))
         table = merged(fixed, *itertools.starmap(nested, settings.items()))
@@ -105,7 +124,9 @@ def _expand(case: str, layers: Sequence[Table], *, room: int) -> Iterator[Planne
         if method in tuple(METHODS) and traits(method).dimension == "own":
             # It chooses its own k, and is not trained as the others are.
             settings.pop("model.k", None)
-            table = {**table, "model": {"method": method}, "training": {}}
+            count = dict(flattened(table)).get("training.instances")
+            training = {} if count is None else {"instances": count}
+            table = {**table, "model": {"method": method}, "training": training}
         config = build(Config, table)
         if config.evaluation.baselines:
             raise ValueError("in a sweep, put baselines in grid.model.method, not in evaluation")
@@ -113,7 +134,12 @@ def _expand(case: str, layers: Sequence[Table], *, room: int) -> Iterator[Planne
             settings.pop("model.k", None)
             mean = dataclasses.replace(config.model, k=1, target_gap=None)
             config = dataclasses.replace(config, model=mean)
-        yield PlannedRun(name=_name(case, settings), case=case, config=config)
+        yield PlannedRun(name=_name(case, series, settings), case=case, config=config)
+
+
+def _pace(key: str) -> int:
+    """The data changes slowest and the evaluation fastest, so neighbours share data and models."""
+    return key.startswith("evaluation.") - key.startswith(("data.", "precision"))
 
 
 def _axes(grid: Any) -> dict[str, list[Any]]:
@@ -126,9 +152,9 @@ def _axes(grid: Any) -> dict[str, list[Any]]:
     return axes
 
 
-def _name(case: str, settings: Mapping[str, Any]) -> str:
+def _name(case: str, series: str, settings: Mapping[str, Any]) -> str:
     """Readable, and safe on any file system. A digest tells apart names that had to be changed."""
-    parts = [case] * bool(case) + [f"{key}={settings[key]}" for key in sorted(settings)]
+    parts = [*filter(None, (case, series)), *(f"{key}={settings[key]}" for key in sorted(settings))]
     name = ",".join(parts) or "run"
     safe = re.sub(r"[^A-Za-z0-9_.,=-]+|^\.|\.$", "_", name)[:_MAX_NAME]
     return name if safe == name else f"{safe}-{hashlib.sha256(name.encode()).hexdigest()[:6]}"

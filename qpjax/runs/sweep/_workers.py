@@ -16,7 +16,7 @@ import jax
 from qpjax._processes import end_with_parent
 from qpjax.learning import percent
 from qpjax.runs.config import build, to_table
-from qpjax.runs.run import DatasetCache, run_experiment
+from qpjax.runs.run import SharedWork, run_experiment
 from qpjax.runs.sweep._folder import SweepFolder
 from qpjax.runs.sweep._grid import PlannedRun
 
@@ -86,7 +86,7 @@ def _serve(parent: int, pipe: Connection, sweep: SweepFolder, prepare: Callable[
     prepare()
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         jax.config.update("jax_compilation_cache_dir", str(sweep.cache / "compiled"))
-    shared, case = DatasetCache(sweep.cache), None
+    shared, case = SharedWork(sweep.cache), None
     while True:
         try:
             run = build(PlannedRun, pipe.recv())

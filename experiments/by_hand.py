@@ -8,7 +8,9 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 import scipy.sparse as sp
-from headline_peers import Fields, Solve, count_of, dense, filled, take, varies
+from real import Fields, count_of, dense, filled, take, varies
+
+from qpjax.runs.peers import SolveOne
 
 # From a family to a smaller one, and the way back for its solutions.
 Reduction: TypeAlias = Callable[[Fields], tuple[Fields, Callable[[np.ndarray], np.ndarray]]]
@@ -77,7 +79,7 @@ def violations(fields: Fields, X: np.ndarray) -> np.ndarray:
     return np.max([part.max(axis=1, initial=0) for part in excess], axis=0)
 
 
-def with_nnls(fields: Fields) -> Solve:
+def with_nnls(fields: Fields) -> SolveOne:
     """For `coding`: least squares over x ≥ 0, with the equality as one heavy row."""
     root, weight = scipy.linalg.cholesky(fields["Q"]), 1e4
     rows = np.vstack([root, weight * fields["A_eq"]])
@@ -89,7 +91,7 @@ def with_nnls(fields: Fields) -> Solve:
     return solve
 
 
-def with_libsvm(fields: Fields, *, accuracy: float) -> Solve:
+def with_libsvm(fields: Fields, accuracy: float) -> SolveOne:
     """For `svm`, with the kernel computed beforehand."""
     from sklearn.svm import SVC
 
