@@ -1,4 +1,4 @@
-"""Batched LAPACK calls can wait for each other for ever on a CPU. See `qpjax/_lapack.py`."""
+"""On a CPU, batched LAPACK calls and callbacks can wait for ever: see `_lapack`, `_callback`."""
 
 import re
 import subprocess
@@ -27,6 +27,21 @@ for _ in range(100):
     assert model.solve(qp).solved.all()
 """
 
+ON_ONE_CORE = """
+import os
+
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import jax, numpy as np, qpjax
+from qpjax.solvers import call_back
+
+qp = qpjax.QP(np.eye(600), np.ones((256, 600)))
+earlier = jax.jit(lambda qp: qp.replace(c=2 * qp.c @ qp.Q))
+echo = lambda one: call_back(lambda batch, rows: batch.c[rows], one.c, one, one.c[0] > 0)
+later = jax.jit(jax.vmap(echo, (qp.batch_axes,)))
+for _ in range(100):
+    assert (np.asarray(later(earlier(qp))) == 2).all()
+"""
+
 
 def batched_calls(function, *args):
     text = jax.jit(function).lower(*args).as_text()
@@ -37,6 +52,11 @@ def batched_calls(function, *args):
 
 def test_many_solves_of_a_varying_hessian_end():
     subprocess.run([sys.executable, "-c", SCRIPT], check=True, timeout=300)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux pins a process to a core")
+def test_a_callback_with_large_arguments_ends_on_one_core():
+    subprocess.run([sys.executable, "-c", ON_ONE_CORE], check=True, timeout=120)
 
 
 @pytest.mark.parametrize(

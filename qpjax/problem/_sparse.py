@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 
+from qpjax._callback import numpy_callback
 from qpjax.problem._arrays import MAX_DENSIFIED_ENTRIES, as_floats, own_floats
 
 # A SciPy sparse matrix is made dense up to this many entries, and kept sparse above.
@@ -206,6 +207,6 @@ def is_positive_definite(Q: Sparse, shift: Float[Array, ""]) -> Array:
             return np.True_
         return np.all(symmetric_pivots(matrix) > 0)
 
-    return jax.pure_callback(
+    return numpy_callback(
         decide, jax.ShapeDtypeStruct((), bool), Q, shift, vmap_method="sequential"
     )

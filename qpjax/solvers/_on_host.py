@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
+from qpjax._callback import numpy_callback
 from qpjax._processes import end_with_parent
 from qpjax.problem import QP, Outcome, SparseForm, SparseForms, Status, block_sizes
 from qpjax.solvers._careful import Careful
@@ -55,7 +56,7 @@ def call_back(
 
     def on_host(qp: QP, needed: np.ndarray, more: PyTree) -> PyTree:
         # Every array has an axis in front for each `vmap`, of length one where it is shared.
-        (qp, needed, more), depth = jax.tree.map(np.asarray, (qp, needed, more)), np.ndim(needed)
+        depth = needed.ndim
         batch = np.broadcast_shapes(*(leaf.shape[:depth] for leaf in jax.tree.leaves((qp, needed))))
 
         def flat(leaf: np.ndarray) -> np.ndarray:
@@ -73,7 +74,7 @@ def call_back(
                 result[wanted] = rows
         return results
 
-    return jax.pure_callback(on_host, shapes, qp, needed, more, vmap_method="expand_dims")
+    return numpy_callback(on_host, shapes, qp, needed, more, vmap_method="expand_dims")
 
 
 def suits_processes(count: int, n: int) -> bool:
