@@ -126,7 +126,8 @@ def _fallback(qp: QP, first: Outcome, *, options: Options, in_kernel: bool) -> O
 def _run_if_sound(qp: QP, warm: Pair | None, fault: Int[Array, ""], *, options: Options) -> Outcome:
     sound = fault == Status.SOLVED.value
     if options.solver == "osqp":
-        outcome = _osqp.solve(qp, warm, options.max_iterations or _osqp.DEFAULT_ITERATIONS, sound)
+        most = options.max_iterations or _osqp.DEFAULT_ITERATIONS
+        outcome = _osqp.solve(qp, warm, most, sound, options.tol)
     else:
         limit = jnp.int32(options.max_iterations or _INTERIOR_POINT_ITERATIONS)
         outcome = _interior_point.solve(qp, warm, jnp.where(sound, limit, 0), options.tol)

@@ -15,13 +15,15 @@ DEFAULT_ITERATIONS = 20_000
 _ACCEPTED = 1e-4
 
 
-def solve(qp: QP, warm: Pair | None, max_iterations: int, runs: Bool[Array, ""]) -> Outcome:
+def solve(
+    qp: QP, warm: Pair | None, max_iterations: int, runs: Bool[Array, ""], tol: float | None
+) -> Outcome:
     """`runs` is false for an instance that is known to be unsound."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # jaxopt is no longer maintained.
         from jaxopt import BoxOSQP
 
-    problem = equilibrate(qp)
+    problem, accepted = equilibrate(qp), tol or _ACCEPTED
     # jaxopt needs a row, so the first is one that always holds.
     upper = jnp.hstack([1.0, jnp.where(problem.in_force, problem.h, jnp.inf)])
     fixed = jnp.hstack([False, problem.rows.is_equality & problem.in_force])
@@ -31,8 +33,9 @@ def solve(qp: QP, warm: Pair | None, max_iterations: int, runs: Bool[Array, ""])
         "params_eq": jnp.pad(problem.rows.times(identity), ((1, 0), (0, 0))),
         "params_ineq": (jnp.where(fixed, upper, -jnp.inf), upper),
     }
+    usual = tolerances(qp.c.dtype).accepted
     osqp = BoxOSQP(
-        tol=tolerances(qp.c.dtype).accepted,
+        tol=usual if tol is None else min(usual, tol / 100),
         maxiter=max_iterations,
         check_primal_dual_infeasability=True,
         eq_qp_solve="lu",  # Its default, conjugate gradients, can stall short of the tolerance.
@@ -52,7 +55,7 @@ def solve(qp: QP, warm: Pair | None, max_iterations: int, runs: Bool[Array, ""])
     status = first_status(
         (problem.impossible | (state.status == BoxOSQP.PRIMAL_INFEASIBLE), Status.INFEASIBLE),
         (state.status == BoxOSQP.DUAL_INFEASIBLE, Status.UNBOUNDED),
-        (optimality_errors(problem, answer).worst <= _ACCEPTED, Status.SOLVED),
+        (optimality_errors(problem, answer).worst <= accepted, Status.SOLVED),
         (state.status == BoxOSQP.SOLVED, Status.ILL_CONDITIONED),
         otherwise=Status.ITERATION_LIMIT,
     )

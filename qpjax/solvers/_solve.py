@@ -96,7 +96,7 @@ def solve(
         qp: The problem.
         tol: The relative error allowed in each row, in each variable's stationarity, and in the
             duality gap. By default the solver aims at 1e-11 and accepts 1e-8, in float64. "osqp"
-            ignores it.
+            accepts 1e-4.
         solver: "auto" takes the path that should be fastest: the active set, the interior point
             method, or for large or sparse problems on a CPU, PIQP or HiGHS through a callback.
             Naming a solver keeps the work in JAX, so a matrix that stays sparse then needs

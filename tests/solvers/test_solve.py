@@ -33,6 +33,13 @@ def test_strictly_convex_problems(batch, solver, accuracy):
     assert_optimal(batch, qpjax.solve(batch, solver=solver), accuracy)
 
 
+def test_osqp_meets_a_tolerance_below_its_own(batch):
+    solution = qpjax.solve(batch, solver="osqp", tol=1e-10)
+    solved = np.flatnonzero(solution.solved)
+    assert len(solved) > 20
+    assert_optimal(batch[solved], solution[solved], 1e-10)
+
+
 @pytest.mark.parametrize("solver", ["active_set", "interior_point"])
 @pytest.mark.parametrize("rank", [0, 1, 3])
 def test_singular_hessians(rank, solver):
