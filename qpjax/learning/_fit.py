@@ -73,7 +73,7 @@ def fit(
     |---|---|---|---|---|---|
     | "shared" | 1,000 | 32 | 0.01 | 0 | |
     | "mlp" | 10,000 | 64 | 0.01 | 0.1 | 256, 256 |
-    | "descent" | 500 | 16 | 0.02 | 0.01 | 128, 128 |
+    | "descent" | 200 | 16 | 0.02 | 0.01 | 128, 128 |
     | "gnn" | 1,500 | 8 | 0.005 | 0 | six rounds of 16 |
     | your own module | 2,000 | 32 | 0.01 | 0 | |
 
@@ -98,7 +98,7 @@ def fit(
         k: The dimension of the subspace, or "auto" for the smallest that meets `target_gap`.
         target_gap: The mean relative gap that k="auto" aims at on validation. The default is 0.01.
         method: "shared", the default with a k, learns one P. "mlp" and "gnn" learn a network from
-            the instance to P, and "descent" adds k − 1 projected gradient steps to one. The
+            the instance to P, and "descent" adds k − 1 first-order steps to one. The
             baselines are "pca", "mean" (which ignores k), "gaussian" and "columns". "face" takes
             no k, and is the exact method even if a full solver is faster.
             Your own `nnx.Module`, from one instance to P, is trained as a copy. It sets k itself.

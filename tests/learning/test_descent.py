@@ -40,3 +40,16 @@ def test_several_equalities_must_be_shared():
     problems = qpjax.QP(np.eye(5), np.zeros(5), A_eq=rows, b_eq=np.zeros(2))
     with pytest.raises(ValueError, match="an A_eq that the instances share"):
         qpjax.fit(problems, 2, method="descent", solutions=np.zeros((4, 5)), **QUICK)
+
+
+def test_steps_with_a_shared_hessian_beat_gradient_steps_when_it_is_ill_conditioned():
+    problems = qpjax.families.deblur(6, image=np.random.default_rng(0).random((12, 12)), side=5)
+    solutions, optima = [piqp_solve(qp)[0] for qp in problems], piqp_optima(problems)
+    unshared = problems.replace(Q=problems.Q[None] * (1 + 1e-12 * np.arange(6))[:, None, None])
+
+    def gap(family):
+        model = qpjax.fit(family, 20, method="descent", steps=0, solutions=solutions, **QUICK)
+        first = model.subspace(family)
+        return np.mean(problems.objective(first["origin"] + first["P"][..., 0]) / optima - 1)
+
+    assert 0 < gap(problems) < gap(unshared) / 3

@@ -38,7 +38,10 @@ class Model:
         k: The dimension of the subspace. It is less than was asked for if the family's equalities
             and always-active constraints leave fewer directions. For an exact model, it is the
             number of columns that each instance takes its own few from.
-        report: What the fit found. `print` gives it in words.
+        report: What the fit found. `print` gives it in words. Its fields include `instances`,
+            `dropped`, `seconds` and `notes`; for a subspace the learning `curve`, its `best` point
+            and the `guarantee`; and for an exact model `speed_up`, `break_even` and `iterations`.
+            `help(model.report)` describes them all.
         variable_names: Those of the files that it was fitted on, if they had any.
     """
 
