@@ -3,7 +3,7 @@
 import dataclasses
 import statistics
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -42,11 +42,11 @@ class Measurement:
 
 
 def measure(method: str, solve: Callable[[], Any], dataset: Dataset, repeats: int) -> Measurement:
-    """Calls `solve` once to compile it and see its answers, and then `repeats` times to time it."""
+    """Calls `solve` once to compile it and see its answers, and up to `repeats` times to time it."""
     answer, first = _timed(solve)
-    # A solver outside JAX compiles nothing, so a long pass of it needs no repeat.
+    # A solver outside JAX compiles nothing, so its first pass counts if it is long.
     is_enough = isinstance(answer, Points) and first > _LONG_PASS_SECONDS
-    typical = first if is_enough else statistics.median(_timed(solve)[1] for _ in range(repeats))
+    typical = first if is_enough else statistics.median(_passes(solve, repeats))
     points = as_points(answer)
     return Measurement(
         method=method,
@@ -62,6 +62,14 @@ def origin_gap(dataset: Dataset) -> float | None:
     if dataset.origin is None:
         return None
     return float(np.mean(np.asarray(relative_gap(_origin_values(dataset), _optima(dataset)))))
+
+
+def _passes(solve: Callable[[], Any], repeats: int) -> Iterator[float]:
+    """A long pass is steady enough without repeats."""
+    for _ in range(repeats):
+        yield (seconds := _timed(solve)[1])
+        if seconds > _LONG_PASS_SECONDS:
+            return
 
 
 def _timed(solve: Callable[[], Any]) -> tuple[Any, float]:
