@@ -15,9 +15,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# Okabe and Ito's colour-blind-safe palette, without its faint yellow. Markers repeat the cue.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")
-_MARKERS = "osD^vPX*"
+# Okabe and Ito's colour-blind-safe palette, without its faint yellow, and then three of Paul Tol's.
+# Markers repeat the cue.
+COLOURS: tuple[str, ...] = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")
+COLOURS += ("#882255", "#117733", "#332288")
+_MARKERS = "osD^vPX*hp"
 _DASHES = ("-", "--", ":", "-.")
 # Where a point's label may go, in points and in order of preference.
 _OFFSETS = ((5, 3), (5, -9), (-13, 3), (-13, -9), (5, 12), (5, -18), (-13, 12), (-13, -18))
