@@ -163,6 +163,7 @@ def test_each_case_gets_the_series_that_are_for_it(write):
     exact = [(case, None, tol, n) for case, n in (("a", None), ("b", 9)) for tol in (0.1, 0.2)]
     assert planned() == exact + rough
     assert planned("only=rough") == rough
+    assert planned("cases.b.only=rough") == exact[:2] + rough
     assert planned("only=['a', 'exact']") == exact[:2]
     with pytest.raises(ValueError, match="only leaves no run"):
         planned("only=['a', 'rough']")

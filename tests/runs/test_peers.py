@@ -30,6 +30,10 @@ PAIRED = {"A": np.vstack([ROWS[0], -ROWS[0]]), "b": 0.5 + RNG.random((COUNT, 4))
 KINDS = {
     "bounds": ({}, {"highs"}),
     "two-sided rows": (PAIRED, {"highs", "gradient"}),
+    "a limit comes and goes": (
+        {"A": ROWS[0], "b": np.where(np.eye(COUNT, 2), np.inf, 0.1)},
+        {"highs", "gradient"},
+    ),
     "low rank": ({"Q": qpjax.LowRank(ROOTS[0, :, :2], np.ones(N))}, {"highs"}),
     "Q varies": ({"Q": HESSIANS}, {"highs", "admm"}),
     "A varies": ({"A": ROWS, "b": np.ones(2)}, {"highs", "gradient", "admm"}),

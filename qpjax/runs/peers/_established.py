@@ -10,7 +10,7 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from qpjax.problem import Matrices, SparseForm
 from qpjax.solvers import MOST_VARIABLES_FOR_DAQP, is_dense
@@ -39,12 +39,15 @@ class _Solver(Protocol):
 
 class _Piqp(_Solver):
     def matrices(self, form: SparseForm) -> Arrays:
-        named = {"P": form.matrices.Q, "A": form.matrices.A_eq, "G": form.matrices.two_sided}
+        # PIQP would erase a row that has no limit, and not bring it back for the next instance.
+        rows = form.matrices.two_sided[np.flatnonzero(_limited(form))]
+        named = {"P": form.matrices.Q, "A": form.matrices.A_eq, "G": rows}
         return {k: v.toarray(order="F") for k, v in named.items()} if is_dense(form) else named
 
     def vectors(self, form: SparseForm) -> Arrays:
-        limits = dict(zip(("h_l", "h_u"), form.row_limits(), strict=True))
-        return {"c": form.c, "b": form.b_eq, "x_l": form.lb, "x_u": form.ub} | limits
+        lower, upper = np.array(form.row_limits())[:, _limited(form)]
+        bounds = {"x_l": form.lb, "x_u": form.ub}
+        return {"c": form.c, "b": form.b_eq, "h_l": lower, "h_u": upper} | bounds
 
     def set_up(self, arrays: Arrays, form: SparseForm, accuracy: float) -> None:
         import piqp
@@ -71,7 +74,7 @@ class _Daqp(_Solver):
 
     def vectors(self, form: SparseForm) -> Arrays:
         limits = np.array(form.all_row_limits())
-        if np.isfinite([form.lb, form.ub]).any():
+        if _bounded(form).any():
             limits = np.hstack([[form.lb, form.ub], limits])
         lower, upper = limits.clip(-_DAQP_INFINITY, _DAQP_INFINITY)
         return {"f": form.c, "blower": lower, "bupper": upper}
@@ -104,17 +107,14 @@ class _Osqp(_Solver):
         return name in ("q", "l", "u", "P")
 
     def matrices(self, form: SparseForm) -> Arrays:
-        bounds = scipy.sparse.eye(len(form.c), format="csr")[self._bounded(form)]
+        bounds = scipy.sparse.eye(len(form.c), format="csr")[_bounded(form)]
         rows = scipy.sparse.vstack([bounds, form.matrices.all_rows], format="csc")
         return {"P": scipy.sparse.triu(form.matrices.Q, format="csc"), "A": rows}
 
     def vectors(self, form: SparseForm) -> Arrays:
-        (lower, upper), bounded = form.all_row_limits(), self._bounded(form)
+        (lower, upper), bounded = form.all_row_limits(), _bounded(form)
         limits = {"l": np.r_[form.lb[bounded], lower], "u": np.r_[form.ub[bounded], upper]}
         return {"q": form.c} | limits
-
-    def _bounded(self, form: SparseForm) -> np.ndarray:
-        return np.isfinite(form.lb) | np.isfinite(form.ub)
 
     def set_up(self, arrays: Arrays, form: SparseForm, accuracy: float) -> None:
         import osqp
@@ -214,12 +214,20 @@ def _converted(solver: _Solver, forms: Sequence[SparseForm]) -> list[Arrays]:
     named: list[Arrays] = []
     last: tuple[Matrices, bytes] | None = None
     for form in forms:
-        bounded = np.isfinite([form.lb, form.ub]).tobytes()
-        if last is None or last[0] is not form.matrices or last[1] != bounded:
-            last, matrices = (form.matrices, bounded), solver.matrices(form)
+        finite = _bounded(form).tobytes() + _limited(form).tobytes()
+        if last is None or last[0] is not form.matrices or last[1] != finite:
+            last, matrices = (form.matrices, finite), solver.matrices(form)
         # OSQP misreads an array that is not contiguous.
         named.append(matrices | {name: v.copy() for name, v in solver.vectors(form).items()})
     return named
+
+
+def _bounded(form: SparseForm) -> Bool[np.ndarray, " variables"]:
+    return np.isfinite(form.lb) | np.isfinite(form.ub)
+
+
+def _limited(form: SparseForm) -> Bool[np.ndarray, " rows"]:
+    return np.isfinite(form.row_limits()).any(axis=0)
 
 
 def _same_layout(a: Any, b: Any) -> bool:

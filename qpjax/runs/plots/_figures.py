@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import itertools
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -29,7 +30,7 @@ from qpjax.runs.plots._style import (
     tag,
 )
 from qpjax.runs.plots._summary import gap_in_percent, label_learning_curve
-from qpjax.runs.plots._trade_off import gap_vs_time, mean_gap, microseconds, ring
+from qpjax.runs.plots._trade_off import gap_vs_time, mean_gap, microseconds, ring, with_most_peers
 from qpjax.runs.run import Metrics, as_accurate, fastest
 
 if TYPE_CHECKING:
@@ -123,7 +124,7 @@ def _gap_vs_instances(panel: "Axes", lines: Sequence[Series]) -> None:
 
 def _time_vs_instances(panel: "Axes", lines: Sequence[Series]) -> None:
     _against_instances(panel, lines, microseconds)
-    first = lines[0].runs[0]
+    first = with_most_peers(lines)
     rivals = fastest(first.full), as_accurate(first.peers, 0)
     best = min(row.seconds_per_instance for row in rivals if row)
     panel.axhline(1e6 * best, color="0.45", label="the fastest exact peer")
@@ -151,8 +152,10 @@ def _ring_fallbacks(
 
 
 def _gap_vs_speed_up(panel: "Axes", lines: Sequence[Series]) -> None:
+    is_fair = all(metrics.peers for series in lines for metrics in series.runs)
+    speed_up = operator.attrgetter("model.fair_speed_up" if is_fair else "model.speed_up")
     for series in lines:
-        gaps, speed_ups = series.by_place(mean_gap), series.by_place(_speed_up)
+        gaps, speed_ups = series.by_place(mean_gap), series.by_place(speed_up)
         if not gaps:
             continue
         ks = sorted(gaps)
@@ -164,11 +167,12 @@ def _gap_vs_speed_up(panel: "Axes", lines: Sequence[Series]) -> None:
                 tag(panel, f"{k:g}", point, series.style)
     panel.margins(0.1)
     panel.axvline(1, color="0.45", linewidth=0.8)
-    panel.set(xlabel="speed-up (labels give k)", ylabel="mean gap (%)", xscale="log", yscale="log")
-
-
-def _speed_up(metrics: Metrics) -> float | None:
-    return metrics.model.fair_speed_up or metrics.model.speed_up
+    panel.set(
+        xlabel="fair " * is_fair + "speed-up (labels give k)",
+        ylabel="mean gap (%)",
+        xscale="log",
+        yscale="log",
+    )
 
 
 def _spread(samples: Sequence[Sequence[float]]) -> tuple[np.ndarray, np.ndarray]:

@@ -64,9 +64,12 @@ def arranged(finished: Sequence[Finished], along: Along) -> dict[str, list[Serie
     for case in dict.fromkeys(run.case for run, _ in finished):
         members = [one for one in finished if one.run.case == case]
         of_data = [key for key in _varying(members) if key.startswith("data.")]
+        # Methods are trained in their own ways, but a difference in how they solve must show.
+        of_solving = [k for k in _varying(members) if k in ("evaluation.tol", "evaluation.certify")]
         for method in dict.fromkeys(one.metrics.model.method for one in members):
             alike = [one for one in members if one.metrics.model.method == method]
-            of_model = [k for k in _varying(alike) if k not in (*of_data, along(alike[0])[0])]
+            keys = dict.fromkeys([*_varying(alike), *of_solving])
+            of_model = [key for key in keys if key not in (*of_data, along(alike[0])[0])]
             for one in alike:
                 title, label = _caption(case, one.run, of_data), _caption(method, one.run, of_model)
                 grouped[title].setdefault((label, method), []).append(one)

@@ -17,7 +17,15 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colour-blind-safe palette, without its faint yellow, and then three of Paul Tol's.
 # Markers repeat the cue.
-COLOURS: tuple[str, ...] = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")
+COLOURS: tuple[str, ...] = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#CC79A7",
+    "#56B4E9",
+    "#000000",
+)
 COLOURS += ("#882255", "#117733", "#332288")
 _MARKERS = "osD^vPX*hp"
 _DASHES = ("-", "--", ":", "-.")

@@ -35,13 +35,18 @@ def microseconds(metrics: Metrics) -> float:
     return 1e6 * metrics.model.seconds_per_instance
 
 
+def with_most_peers(lines: Sequence[Series]) -> Metrics:
+    """The run whose solvers stand for those of a whole panel."""
+    return max((run for series in lines for run in series.runs), key=lambda run: len(run.peers))
+
+
 def ring(panel: "Axes", x: float, y: float) -> None:
     """Falling back makes a poor subspace look exact, so a figure must say where it happened."""
     panel.plot(x, y, "o", ms=14, mfc="none", mec="0.3", label="some fell back to the full solver")
 
 
 def gap_vs_time(panel: "Axes", lines: Sequence[Series]) -> None:
-    _draw_peers(panel, lines[0].runs[0])
+    _draw_peers(panel, with_most_peers(lines))
     for series in lines:
         gaps, times = series.by_place(mean_gap), series.by_place(microseconds)
         shares = series.by_place(lambda metrics: metrics.model.fallback_share)

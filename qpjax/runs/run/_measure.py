@@ -42,7 +42,7 @@ class Measurement:
 
 
 def measure(method: str, solve: Callable[[], Any], dataset: Dataset, repeats: int) -> Measurement:
-    """Calls `solve` once to compile it and see its answers, and up to `repeats` times to time it."""
+    """Calls `solve` once to compile it and see its answers, and times up to `repeats` more calls."""
     answer, first = _timed(solve)
     # A solver outside JAX compiles nothing, so its first pass counts if it is long.
     is_enough = isinstance(answer, Points) and first > _LONG_PASS_SECONDS

@@ -46,7 +46,8 @@ def compared(
     to_beat, name = rival.seconds_per_instance, rival.method
     row = dataclasses.replace(row, speed_up=to_beat / row.seconds_per_instance)
     if peers and row.gap is not None:
-        if (stop := as_accurate(peers, row.gap)) and stop.seconds_per_instance < to_beat:
+        stop = as_accurate(peers, row.gap, row.violation or 0)
+        if stop and stop.seconds_per_instance < to_beat:
             to_beat, name = stop.seconds_per_instance, stop.peer
         row = dataclasses.replace(
             row, fair_speed_up=to_beat / row.seconds_per_instance, fair_peer=name

@@ -1,6 +1,7 @@
 """Peers that stop early, so that a model is compared with them at its own accuracy."""
 
 import dataclasses
+import functools
 import statistics
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -10,7 +11,7 @@ from jaxtyping import Float
 
 from qpjax.learning import relative_gap
 from qpjax.problem import QP, SparseForm, SparseForms
-from qpjax.runs.data import Dataset, Problems, size
+from qpjax.runs.data import Dataset, Problems
 from qpjax.runs.peers import FIRST_ORDER, SolveAll, SolveOne, established
 from qpjax.runs.run._measure import evaluated
 
@@ -43,9 +44,10 @@ class Stop:
         return max(self.gap, self.violation)
 
 
-def as_accurate(stops: Iterable[Stop], gap: float) -> Stop | None:
-    """The fastest whose gap and violation are both within `gap`."""
-    enough = (stop for stop in stops if stop.error <= max(gap, EXACT_ENOUGH))
+def as_accurate(stops: Iterable[Stop], gap: float, violation: float = 0.0) -> Stop | None:
+    """The fastest whose gap is within `gap`, and whose violation is within that or `violation`."""
+    gap = max(gap, EXACT_ENOUGH)
+    enough = (s for s in stops if s.gap <= gap and s.violation <= max(gap, violation))
     return min(enough, key=lambda stop: stop.seconds_per_instance, default=None)
 
 
@@ -72,20 +74,20 @@ def _settings(
     if peer not in FIRST_ORDER:
         if ready := established(peer, forms):
             for tolerance in _TOLERANCES:
-                answers, seconds = _in_turn(ready(tolerance), len(forms))
+                answers, seconds = _in_turn(functools.partial(ready, tolerance), len(forms))
                 yield tolerance, answers, seconds
                 if len(answers) < min(_FEW, len(forms)):
                     break
     elif isinstance(test, QP) and (solve := FIRST_ORDER[peer](test)):
         solve(1)  # It compiles.
         for steps in _STEPS:
-            answers, seconds = _together(solve, steps)
-            yield float(steps), answers, seconds
-            if seconds * size(test) > _MOST_SECONDS:
-                break
+            yield float(steps), *_together(solve, steps)
 
 
-def _in_turn(solve: SolveOne, count: int) -> tuple[_Answers, float]:
+def _in_turn(ready: Callable[[], SolveOne], count: int) -> tuple[_Answers, float]:
+    if count == 1:  # A warm start would be from its own answer.
+        return _passes(lambda: [ready()(0)])
+    solve = ready()
     solve(count - 1)  # So that the first instance starts warm too.
 
     def one_pass() -> _Answers:

@@ -79,12 +79,16 @@ def load_grid(source: PathLike, overrides: Sequence[str] = ()) -> Grid:
     runs: dict[str, PlannedRun] = {}
     for case, own in _chosen(sweep.cases, sweep.only).items():
         for name, series in _chosen(sweep.series, sweep.only).items():
-            if case in _cases_of(name, series, sweep):
+            if _is_for(case, sweep.cases, f"series.{name}", series) and _is_for(
+                name, sweep.series, f"cases.{case}", own
+            ):
                 layers = [{**base, "grid": to_table(sweep.grid)}, to_table(series), to_table(own)]
                 for run in _expand(case, name, [*layers, forced], room=_MAX_RUNS - len(runs)):
                     runs.setdefault(repr((case, run.config)), run)
     if not runs:
-        raise ValueError("only leaves no run: the series that it names are for other cases")
+        raise ValueError(
+            "only leaves no run: the series and the cases that it names are not for each other"
+        )
     return Grid(runs=tuple(runs.values()), cluster=sweep.cluster)
 
 
@@ -93,10 +97,13 @@ def _chosen(named: Mapping[str, Options], only: Sequence[str]) -> Mapping[str, O
     return {name: keys for name, keys in named.items() if name in only} or named or {"": {}}
 
 
-def _cases_of(name: str, series: Options, sweep: SweepKeys) -> Collection[str]:
-    only = build(SweepKeys, {"only": series.get("only", ())}).only
-    _require_known(f"series.{name}.only", only, sweep.cases, "case")
-    return only or sweep.cases or [""]
+def _is_for(name: str, known: Collection[str], key: str, keys: Options) -> bool:
+    """Whether a series is for this case, or a case for this series."""
+    if "series" in keys:
+        raise ValueError(f"{key}.series must be at the top level, with `only` to name its cases")
+    only = build(SweepKeys, {"only": keys.get("only", ())}).only if known else ()
+    _require_known(f"{key}.only", only, known, "case" if key.startswith("series") else "series")
+    return not only or name in only
 
 
 def _require_known(key: str, names: Sequence[str], known: Collection[str], kind: str) -> None:
