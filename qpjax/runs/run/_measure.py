@@ -42,7 +42,7 @@ class Measurement:
 
 
 def measure(method: str, solve: Callable[[], Any], dataset: Dataset, repeats: int) -> Measurement:
-    """Calls `solve` once to compile it and see its answers, and times up to `repeats` more calls."""
+    """The first call compiles `solve` and gives the answers. Up to `repeats` more are timed."""
     answer, first = _timed(solve)
     # A solver outside JAX compiles nothing, so its first pass counts if it is long.
     is_enough = isinstance(answer, Points) and first > _LONG_PASS_SECONDS
