@@ -34,6 +34,11 @@ def test_it_follows_bounds_beside_equalities_and_is_stored(tmp_path):
     assert np.mean(1 - solution.value / optima) < 0.01
     np.testing.assert_allclose(solution.x, model.solve(test, certify=False).x, atol=1e-9)
 
+    assert model.report.best.gap > 1e-7  # So the subspace's own bound is skipped.
+    exact = model.solve(test, tol=1e-9)
+    assert not exact.fell_back.any()
+    np.testing.assert_allclose(exact.value, optima, rtol=1e-7)
+
 
 def test_several_equalities_must_be_shared():
     rows = np.random.default_rng(0).normal(size=(4, 2, 5))

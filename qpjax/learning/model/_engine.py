@@ -52,20 +52,26 @@ class SubspaceEngine:
         self._needs_fallback = False
         self._finishers: dict[Any, Finisher | None] = {}
 
-    def solve(self, qp: QP, tol: Any, *, certify: bool, pure_jax: bool) -> Solution:
+    def solve(
+        self, qp: QP, tol: Any, *, certify: bool, pure_jax: bool, hopeless: bool = False
+    ) -> Solution:
+        """`hopeless` says that the subspace alone is not expected to come near `tol`."""
         certify = certify or tol is not None
-        return on_any_mesh(functools.partial(self._solve, tol, certify, pure_jax), qp)
+        return on_any_mesh(functools.partial(self._solve, tol, certify, pure_jax, hopeless), qp)
 
-    def _solve(self, tol: Any, certify: bool, pure_jax: bool, qp: QP) -> Solution:
+    def _solve(self, tol: Any, certify: bool, pure_jax: bool, hopeless: bool, qp: QP) -> Solution:
         batch = with_batch_axis(qp)
         spread = may_spread(batch)
         tol = None if tol is None else jnp.asarray(tol, qp.c.dtype)
         traced = in_a_trace(qp, tol)
         prepared = self._prepared(batch, certify=certify, traced=traced)
+        # A bound that would prove nothing is not worth its time, if the face method comes next.
+        key = self._finisher_key(batch)
+        bounds = certify and not (hopeless and key and self._finishers.get(key, not traced))
 
         def in_subspace(options: Options) -> Solution:
             self._needs_fallback |= options.fallback and not traced
-            return solve_in_subspace(prepared, batch, tol, options, certify, spread)
+            return solve_in_subspace(prepared, batch, tol, options, bounds, spread)
 
         options = Options(solver=self.solver)
         if self._needs_fallback:  # A first pass without it would only be repeated.
@@ -87,13 +93,18 @@ class SubspaceEngine:
             solution = fall_back(prepared, batch, solution, needed, full, certify, mostly, spread)
         return solution if qp.batch_size is not None else _first(solution)
 
-    def _finisher(self, qp: QP, rough: Solution, *, traced: bool) -> Finisher | None:
-        """Built once, by the first call outside a trace that needs it, if matrices are shared."""
+    def _finisher_key(self, qp: QP) -> tuple | None:
+        """None where the face method cannot finish, as when a matrix varies."""
         present = {name for name, field in vars(qp).items() if field is not None}
         shared = set(self.shared) - varying_fields(qp)
         if self.projector.origin is None or present & _MATRICES - shared or has_mesh(qp):
             return None
-        key = frozenset(present), qp.c.dtype
+        return frozenset(present), qp.c.dtype
+
+    def _finisher(self, qp: QP, rough: Solution, *, traced: bool) -> Finisher | None:
+        """Built once, by the first call outside a trace that needs it."""
+        if (key := self._finisher_key(qp)) is None:
+            return None
         is_due = key not in self._finishers and not traced
         if is_due and len(rows := np.flatnonzero(np.asarray(rough.status) == 0)):
             self._finishers[key] = finisher_for(qp, np.asarray(rough.x), rows)

@@ -22,6 +22,9 @@ from qpjax.learning.report import Report
 from qpjax.problem import QP, Solution, buckets, require_qp, unpadded, unwrapped
 from qpjax.solvers import tolerances
 
+# A validation gap of this many times `tol` leaves few answers that need no refining.
+_HOPELESS = 100
+
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
@@ -114,7 +117,11 @@ class Model:
             return self._solve_list(qp, solve)
         self._check_once(problem := unwrapped(qp))
         self._warn_of_precision(problem, tol)
-        return self._engine.solve(problem, tol, certify=certify, pure_jax=pure_jax)
+        if isinstance(engine := self._engine, ExactEngine):
+            return engine.solve(problem, tol, certify=certify, pure_jax=pure_jax)
+        best = self.report.best
+        hopeless = tol is not None and best is not None and bool(best.gap > _HOPELESS * tol)
+        return engine.solve(problem, tol, certify=certify, pure_jax=pure_jax, hopeless=hopeless)
 
     def _solve_list(self, instances: Sequence[QP], solve: Callable[[QP], Any]) -> list[Solution]:
         if self.n is not None:

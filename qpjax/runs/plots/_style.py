@@ -111,7 +111,7 @@ def shared_legend(figure: "Figure") -> None:
 
 def decimal_ticks(figure: "Figure") -> None:
     """Labels logarithmic axes with 0.2 and 100, in place of powers of ten."""
-    from matplotlib.ticker import LogFormatter
+    from matplotlib.ticker import LogFormatter, NullFormatter
 
     class Decimal(LogFormatter):
         def __call__(self, x: float, pos: int | None = None) -> str:
@@ -121,7 +121,10 @@ def decimal_ticks(figure: "Figure") -> None:
         for axis in (panel.xaxis, panel.yaxis):
             if axis.get_scale() == "log":
                 axis.set_major_formatter(Decimal())
-                axis.set_minor_formatter(Decimal(minor_thresholds=(1, 0.4)))
+                low, high = sorted(axis.get_view_interval())
+                is_narrow = high < 15 * low  # Otherwise the labels between decades would touch.
+                minor = Decimal(minor_thresholds=(2, 0.4)) if is_narrow else NullFormatter()
+                axis.set_minor_formatter(minor)
 
 
 def plain(text: str) -> str:
