@@ -86,3 +86,14 @@ def test_a_large_number_in_place_of_infinity_gives_the_same_features():
     families = [BOX.replace(A=np.eye(3), b=np.where(off, big, b)) for big in (np.inf, 1e6)]
     features = [jax.vmap(Encoder.whitening(qp, 6), (qp.batch_axes,))(qp) for qp in families]
     np.testing.assert_allclose(*features)
+
+
+def test_a_variable_that_an_equality_holds_at_zero_causes_no_fallback():
+    rng = np.random.default_rng(0)
+    A_eq, b_eq = np.vstack([rng.normal(size=(2, 6)), np.eye(6)[0]]), rng.normal(size=(8, 3))
+    b_eq[:, 2] = 0
+    qp = qpjax.QP(np.eye(6), rng.normal(size=(8, 6)), A_eq=A_eq, b_eq=b_eq)
+    optima = (b_eq + qp.c @ A_eq.T) @ np.linalg.pinv(A_eq).T - qp.c
+    solution = qpjax.fit(qp, 3, method="pca", **QUICK | {"solutions": optima}).solve(qp)
+    assert not solution.fell_back.any()
+    np.testing.assert_allclose(solution.x, optima, atol=1e-9)

@@ -144,9 +144,13 @@ def _is_feasible(qp: QP, x: Array, subspace: Subspace, y: Array) -> Bool[Array, 
     basis, anchors, weights = subspace
     moves = jnp.abs(basis) @ (jnp.abs(y) + 1e-3 * jnp.abs(y).max())
     sizes, holds = jnp.abs(anchors) @ jnp.abs(weights) + moves, jnp.array(True)
+    accuracy = tolerances(x.dtype)
+    # A variable that an equality holds at zero is only the rounding error of the others.
+    is_noise = sizes < accuracy.rounding * sizes.max()
+    sizes = jnp.where(is_noise, 2 * sizes / accuracy.accepted, sizes)
     for matrix, limits, excess in ((qp.A, qp.b, jnp.positive), (qp.A_eq, qp.b_eq, jnp.abs)):
         if matrix is not None and limits is not None:
-            allowed = tolerances(x.dtype).accepted * (jnp.abs(limits) + abs(matrix) @ sizes)
+            allowed = accuracy.accepted * (jnp.abs(limits) + abs(matrix) @ sizes)
             holds &= ~jnp.any(excess(matrix @ x - limits) > allowed)
     return holds
 
