@@ -11,6 +11,7 @@ import functools
 import sys
 import time
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
