@@ -111,20 +111,25 @@ def shared_legend(figure: "Figure") -> None:
 
 def decimal_ticks(figure: "Figure") -> None:
     """Labels logarithmic axes with 0.2 and 100, in place of powers of ten."""
-    from matplotlib.ticker import LogFormatter, NullFormatter
+    from matplotlib.ticker import LogFormatter
 
     class Decimal(LogFormatter):
         def __call__(self, x: float, pos: int | None = None) -> str:
             return super().__call__(x, pos) and f"{x:g}"
+
+    def threes(x: float, _: int | None) -> str:
+        return f"{x:g}" if f"{x:.0e}".startswith("3") else ""
 
     for panel in figure.axes:
         for axis in (panel.xaxis, panel.yaxis):
             if axis.get_scale() == "log":
                 axis.set_major_formatter(Decimal())
                 low, high = sorted(axis.get_view_interval())
-                is_narrow = high < 15 * low  # Otherwise the labels between decades would touch.
-                minor = Decimal(minor_thresholds=(2, 0.4)) if is_narrow else NullFormatter()
-                axis.set_minor_formatter(minor)
+                # Between the powers of ten, only as many labels as will not touch.
+                if high < 15 * low:
+                    axis.set_minor_formatter(Decimal(minor_thresholds=(2, 0.4)))
+                else:
+                    axis.set_minor_formatter(threes if high < 100 * low else "")
 
 
 def plain(text: str) -> str:
