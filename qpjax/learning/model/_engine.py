@@ -67,7 +67,8 @@ class SubspaceEngine:
         prepared = self._prepared(batch, certify=certify, traced=traced)
         # A bound that would prove nothing is not worth its time, if the face method comes next.
         key = self._finisher_key(batch)
-        bounds = certify and not (hopeless and key and self._finishers.get(key, not traced))
+        finishes = self._finishers[key] is not None if key in self._finishers else not traced
+        bounds = certify and not (hopeless and key is not None and finishes)
 
         def in_subspace(options: Options) -> Solution:
             self._needs_fallback |= options.fallback and not traced

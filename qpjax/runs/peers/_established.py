@@ -227,7 +227,8 @@ def _bounded(form: SparseForm) -> Bool[np.ndarray, " variables"]:
 
 
 def _limited(form: SparseForm) -> Bool[np.ndarray, " rows"]:
-    return np.isfinite(form.row_limits()).any(axis=0)
+    lower, upper = form.row_limits()
+    return np.isfinite(lower) | np.isfinite(upper)
 
 
 def _same_layout(a: Any, b: Any) -> bool:
