@@ -24,7 +24,7 @@ def test_it_follows_bounds_beside_equalities_and_is_stored(tmp_path):
     problems = qpjax.families.control(40, states=2, inputs=2, horizon=6, condensed=False)
     train, test = problems[:32], problems[32:]
     solutions, optima = [piqp_solve(qp)[0] for qp in train], piqp_optima(test)
-    model = qpjax.fit(train, 5, method="descent", steps=20, solutions=solutions, **QUICK)
+    model = qpjax.fit(train, 3, method="descent", steps=20, solutions=solutions, **QUICK)
     assert model.report.best.gap < model.report.curve[0].gap
     model.save(tmp_path)
     loaded = qpjax.load(tmp_path)

@@ -117,7 +117,7 @@ def decimal_ticks(figure: "Figure") -> None:
         def __call__(self, x: float, pos: int | None = None) -> str:
             return super().__call__(x, pos) and f"{x:g}"
 
-    def threes(x: float, _: int | None) -> str:
+    def threes(x: float, _: object) -> str:
         return f"{x:g}" if f"{x:.0e}".startswith("3") else ""
 
     for panel in figure.axes:
