@@ -41,7 +41,7 @@ def main(loss: str = "objective") -> None:
     for name, solve in methods.items():
         x = np.asarray(solve())
         seconds = np.median([seconds_of(lambda f=solve: np.asarray(f())) for _ in range(3)])
-        gap, violation = np.mean(1 - test.objective(x) / optima), test.violation(x).max()
+        gap, violation = np.mean(abs(test.objective(x) / optima - 1)), test.violation(x).max()
         print(f"| {name} | {gap:.1e} | {violation:.0e} | {1e6 * seconds / TEST:,.0f} |")
     print(f"{np.mean(model.solve(test).fell_back):.1%} fell back.")
 
