@@ -9,7 +9,7 @@ from qpjax.solvers._batching import (
     vmap_keeping_shared,
     where_needed,
 )
-from qpjax.solvers._daqp import MOST_VARIABLES_FOR_DAQP
+from qpjax.solvers._daqp import DAQP_EQUALITY, DAQP_INFINITY, MOST_VARIABLES_FOR_DAQP
 from qpjax.solvers._derivatives import valued, with_derivatives
 from qpjax.solvers._devices import has_mesh, may_spread, on_any_mesh, spread_batch, unplaced
 from qpjax.solvers._dispatch import (

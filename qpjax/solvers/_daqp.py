@@ -12,8 +12,8 @@ from qpjax.problem import Matrices, SparseForm, Status
 from qpjax.solvers._session import Found, objective_unit
 
 MOST_VARIABLES_FOR_DAQP = 1000
-_EQUALITY = 5
-_INFINITY = 1e30
+DAQP_EQUALITY = 5
+DAQP_INFINITY = 1e30
 
 
 class Daqp:
@@ -28,8 +28,8 @@ class Daqp:
         (lower, upper), unit, matrices = form.row_limits(), objective_unit(form), form.matrices
         vectors = {
             "f": form.c / unit,
-            "bupper": np.concatenate([form.ub, upper, form.b_eq]).clip(max=_INFINITY),
-            "blower": np.concatenate([form.lb, lower, form.b_eq]).clip(min=-_INFINITY),
+            "bupper": np.concatenate([form.ub, upper, form.b_eq]).clip(max=DAQP_INFINITY),
+            "blower": np.concatenate([form.lb, lower, form.b_eq]).clip(min=-DAQP_INFINITY),
         }
         edges = len(form.c), len(form.c) + len(lower)
         if matrices is self._matrices and unit == self._unit:
@@ -37,7 +37,7 @@ class Daqp:
         else:
             self._matrices, self._unit, self._model = matrices, unit, daqp.Model()
             sense = np.zeros(len(vectors["bupper"]), np.intc)
-            sense[edges[1] :] = _EQUALITY
+            sense[edges[1] :] = DAQP_EQUALITY
             A = np.vstack([matrices.two_sided.toarray(order="C"), matrices.A_eq.toarray(order="C")])
             self._model.settings = {**self._model.settings, "primal_tol": 1e-9}
             H = matrices.Q.toarray(order="C") / unit

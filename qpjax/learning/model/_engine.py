@@ -52,9 +52,7 @@ class SubspaceEngine:
         self._needs_fallback = False
         self._finishers: dict[Any, Finisher | None] = {}
 
-    def solve(
-        self, qp: QP, tol: Any, *, certify: bool, pure_jax: bool, hopeless: bool = False
-    ) -> Solution:
+    def solve(self, qp: QP, tol: Any, *, certify: bool, pure_jax: bool, hopeless: bool) -> Solution:
         """`hopeless` says that the subspace alone is not expected to come near `tol`."""
         certify = certify or tol is not None
         return on_any_mesh(functools.partial(self._solve, tol, certify, pure_jax, hopeless), qp)

@@ -13,13 +13,11 @@ import scipy.sparse
 from jaxtyping import Bool, Float
 
 from qpjax.problem import Matrices, SparseForm
-from qpjax.solvers import MOST_VARIABLES_FOR_DAQP, is_dense
+from qpjax.solvers import DAQP_EQUALITY, DAQP_INFINITY, MOST_VARIABLES_FOR_DAQP, is_dense
 
 # From an instance's index to its x, or to None if the solver fails.
 SolveOne: TypeAlias = Callable[[int], Float[np.ndarray, " n"] | None]
 Arrays: TypeAlias = dict[str, Any]
-
-_DAQP_INFINITY, _DAQP_EQUALITY = 1e30, 5
 
 
 class _Solver(Protocol):
@@ -76,14 +74,14 @@ class _Daqp(_Solver):
         limits = np.array(form.all_row_limits())
         if _bounded(form).any():
             limits = np.hstack([[form.lb, form.ub], limits])
-        lower, upper = limits.clip(-_DAQP_INFINITY, _DAQP_INFINITY)
+        lower, upper = limits.clip(-DAQP_INFINITY, DAQP_INFINITY)
         return {"f": form.c, "blower": lower, "bupper": upper}
 
     def set_up(self, arrays: Arrays, form: SparseForm, accuracy: float) -> None:
         import daqp
 
         sense = np.zeros(len(arrays["bupper"]), np.intc)
-        sense[len(sense) - len(form.b_eq) :] = _DAQP_EQUALITY
+        sense[len(sense) - len(form.b_eq) :] = DAQP_EQUALITY
         self._model = daqp.Model()
         self._model.settings |= {"iter_limit": 100_000, "primal_tol": accuracy}
         if not form.matrices.largest_curvature:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colour-blind-safe palette, without its faint yellow, and then three of Paul Tol's.
 # Markers repeat the cue.
-COLOURS: tuple[str, ...] = (
+COLOURS = (
     "#0072B2",
     "#D55E00",
     "#009E73",
@@ -25,8 +25,10 @@ COLOURS: tuple[str, ...] = (
     "#CC79A7",
     "#56B4E9",
     "#000000",
+    "#882255",
+    "#117733",
+    "#332288",
 )
-COLOURS += ("#882255", "#117733", "#332288")
 _MARKERS = "osD^vPX*hp"
 _DASHES = ("-", "--", ":", "-.")
 # Where a point's label may go, in points and in order of preference.

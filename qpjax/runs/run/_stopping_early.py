@@ -53,12 +53,14 @@ def as_accurate(stops: Iterable[Stop], gap: float, violation: float = 0.0) -> St
 
 def stop_early(peers: Sequence[str], dataset: Dataset, full_seconds: float) -> tuple[Stop, ...]:
     """Each peer that suits the family, from its loosest setting until it is exact or slow."""
+    if not peers:
+        return ()
     batches = dataset.test if isinstance(dataset.test, list) else [dataset.test]
-    forms = [form for batch in batches for form in SparseForms(batch)] if peers else []
-    stops = []
+    forms = [form for batch in batches for form in SparseForms(batch)]
+    optima, stops = evaluated(QP.objective, dataset.test, dataset.test_x), []
     for peer in peers:
         for setting, answers, seconds in _settings(peer, dataset.test, forms):
-            if not (errors := _errors(answers, dataset, forms)):
+            if not (errors := _errors(answers, dataset, forms, optima)):
                 continue
             stop = Stop(peer=peer, setting=setting, seconds_per_instance=seconds, **errors)
             stops.append(stop)
@@ -117,7 +119,12 @@ def _passes(one_pass: Callable[[], _Answers]) -> tuple[_Answers, float]:
     return answers, statistics.median(times)
 
 
-def _errors(answers: _Answers, dataset: Dataset, forms: Sequence[SparseForm]) -> dict | None:
+def _errors(
+    answers: _Answers,
+    dataset: Dataset,
+    forms: Sequence[SparseForm],
+    optima: Float[np.ndarray, " count"],
+) -> dict | None:
     """None if too many failed."""
     found = {i: x for i, x in enumerate(answers) if x is not None and np.isfinite(x).all()}
     if len(found) < _LEAST_SOLVED * len(answers):
@@ -125,7 +132,7 @@ def _errors(answers: _Answers, dataset: Dataset, forms: Sequence[SparseForm]) ->
     points, solved = list(dataset.test_x), list(found)
     for index, x in found.items():
         points[index] = x.clip(forms[index].lb[: len(x)], forms[index].ub[: len(x)])
-    values, optima = (evaluated(QP.objective, dataset.test, x) for x in (points, dataset.test_x))
+    values = evaluated(QP.objective, dataset.test, points)
     return {
         "instances": len(solved),
         "gap": float(np.abs(relative_gap(values, optima))[solved].mean()),
