@@ -10,8 +10,7 @@ import scipy.sparse
 from jaxtyping import Array, Float
 
 from qpjax.faces._blueprint import on_device
-from qpjax.faces._constraints import RowPairs, Selection
-from qpjax.faces._operators import Take
+from qpjax.faces._constraints import Places, RowPairs, Selection
 from qpjax.faces._reference import Reference
 from qpjax.faces._structure import Structure
 from qpjax.faces._verification import Answer, Verifier
@@ -32,8 +31,8 @@ class BandedStage:
     pairs: RowPairs
     units: Float[Array, " size"]
     objective_unit: Float[Array, ""]
-    into_band: Take
-    out_of_band: Take
+    into_band: Places
+    out_of_band: Places
 
     def __call__(self, qp: QP, earlier: Solution | None, tol: Float[Array, ""]) -> Solution:
         lower, upper, b_eq = (
@@ -44,16 +43,16 @@ class BandedStage:
         size, rows = self.units.size, lower.size - qp.n
         h = jnp.concatenate([qp.c, jnp.zeros(2 * rows, qp.c.dtype), -b_eq])
         lower, upper = (
-            self.into_band(
-                jnp.pad(limits, (0, size - limits.size), constant_values=free) / self.units
-            )
+            (jnp.pad(limits, (0, size - limits.size), constant_values=free) / self.units)[
+                self.into_band
+            ]
             for limits, free in ((lower, -np.inf), (upper, np.inf))
         )
-        h = self.into_band(h * self.units / self.objective_unit)
+        h = (h * self.units / self.objective_unit)[self.into_band]
         offset = (0 if qp.offset is None else qp.offset) / self.objective_unit
         u, iterations = solve_banded(self.band, BandedInstance(h, lower, upper, offset, tol))
         x, _, of_rows, of_equalities = jnp.split(
-            self.out_of_band(u) * self.units, qp.n + rows * np.arange(3)
+            u[self.out_of_band] * self.units, qp.n + rows * np.arange(3)
         )
         answer = Answer(
             jnp.clip(x, qp.lb, qp.ub), jnp.maximum(self.pairs(of_rows), 0), of_equalities
@@ -106,8 +105,8 @@ class BandedBlueprint:
             "pairs": constraints.pairs(np.arange(limited - constraints.n)),
             "units": units,
             "objective_unit": float(reference.objective_unit),
-            "into_band": Take.of(order),
-            "out_of_band": Take.of(np.argsort(order)),
+            "into_band": order,
+            "out_of_band": np.argsort(order),
         }
         return BandedStage(**on_device(parts))
 

@@ -11,12 +11,10 @@ from jaxtyping import Float, Int, PyTree
 from qpjax.faces._dictionary import Dictionary
 from qpjax.faces._direct import DirectDictionary
 from qpjax.faces._nearest import Nearest
-from qpjax.faces._products import Products
 from qpjax.faces._reference import Reference
 from qpjax.faces._splitting import Splitting, StepSizes
 from qpjax.faces._stage import Stage
 from qpjax.faces._structure import Structure
-from qpjax.faces._verification import Verifier
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -46,9 +44,12 @@ class Blueprint:
 
     def build(self, structure: Structure, like: Stage | None = None) -> Stage:
         """`like` is a stage with the same reference and candidates, whose dictionary is reused."""
-        dictionary, verifier = (
-            self._exact_parts(structure) if like is None else (like.dictionary, like.verifier)
-        )
+        if like is None:
+            kind = Dictionary if self.factorised else DirectDictionary
+            new = kind.of(structure.first, structure.constraints, self.reference, self.candidates)
+            dictionary, verifier = on_device((new, structure.verifier))
+        else:
+            dictionary, verifier = like.dictionary, like.verifier
         splitting = None
         if self.step_sizes is not None:
             assert isinstance(dictionary, Dictionary)
@@ -70,19 +71,6 @@ class Blueprint:
         """The splitting's `log_units` before any training: those of the reference."""
         own = np.asarray(stage.dictionary.candidates.value_units)
         return np.log(self.reference.value_units[self.candidates] / own)
-
-    def _exact_parts(self, structure: Structure) -> tuple[Any, Verifier]:
-        first, constraints, reference = structure.first, structure.constraints, self.reference
-        kind = Dictionary if self.factorised else DirectDictionary
-        dictionary = kind.of(first, constraints, reference, self.candidates)
-        loaded = constraints.split(np.union1d(self.candidates, np.flatnonzero(reference.side)))[1]
-        rows = np.union1d(constraints.upper_rows[loaded], constraints.lower_rows[loaded])
-        # A variable that never leaves its bound adds the same to each row in every instance.
-        still = (reference.side != 0) & ~reference.limit_varies
-        still[self.candidates] = False
-        held = np.where(still, reference.origin, np.nan)[: first.n] if self.factorised else None
-        products = Products.of(first, structure.varying, constraints, held, rows[rows >= 0])
-        return on_device((dictionary, structure.verifier_with(products)))
 
 
 def on_device(tree: PyTree) -> PyTree:

@@ -1,7 +1,7 @@
 """The constraints that may change state, and the way between their units and the user's."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from qpjax.faces._complementarity import Complementarity, Point
-from qpjax.faces._constraints import Constraints, RowPairs, Selection
-from qpjax.faces._operators import ABSENT, Product, Take, in_kernel
+from qpjax.faces._constraints import Constraints, Places, RowPairs, Selection, places_in, take
 from qpjax.faces._reference import Reference
 from qpjax.faces._verification import Answer
-from qpjax.problem import QP, amended
+from qpjax.problem import QP
 
 # The most by which a candidate's own unit may exceed that of the reference.
 LARGEST_SCALE = 100.0
@@ -28,9 +27,9 @@ class Candidates:
     value_units: Float[Array, " candidates"]
     multiplier_units: Float[Array, " candidates"]
     # From a number for each candidate to one for each variable, loaded row and equality.
-    to_variables: Take
-    to_rows: Take
-    to_equalities: Take
+    to_variables: Places
+    to_rows: Places
+    to_equalities: Places
     pairs: RowPairs
 
     @classmethod
@@ -45,45 +44,29 @@ class Candidates:
     ) -> Self:
         """`scales` are the units of t. Only the `loaded_rows` can have a multiplier."""
         units = reference.value_units[chosen] * np.where(pinned, scales, 1 / scales)
-        places = np.full(constraints.count, ABSENT)
-        places[chosen] = np.arange(len(chosen))
+        places = places_in(chosen, constraints.count)
         variables, rows, equalities = np.split(places, [constraints.n, constraints.first_equality])
         arrays: list = [pinned, reference.origin[chosen], units, reference.objective_unit / units]
-        takes: list = [*map(Take.of, (variables, rows[loaded_rows], equalities))]
-        return cls(constraints.select(chosen), *arrays, *takes, constraints.pairs(loaded_rows))  # type: ignore[call-arg]
+        arrays += [variables, rows[loaded_rows], equalities, constraints.pairs(loaded_rows)]
+        return cls(constraints.select(chosen), *arrays)
 
-    def problem(self, qp: QP, matrix: Any, q: Product) -> Complementarity:
+    def problem(self, qp: QP, matrix: Array, q: Float[Array, " candidates"]) -> Complementarity:
         limits = self.selection.lower(qp), self.selection.upper(qp)
         lower, upper = ((limit - self.origin) / self.value_units for limit in limits)
-        return Complementarity(matrix, self.pinned, q.finished(), lower, upper)
+        return Complementarity(matrix, self.pinned, q, lower, upper)
 
     def scaled(self, point: Point) -> Point:
         value = (point.value - self.origin) / self.value_units
         return Point(value, point.multiplier / self.multiplier_units)
 
-    def answer(
-        self, qp: QP, problem: Complementarity, point: Point, *others: Product | None
-    ) -> Answer:
-        """`others` are what the other constraints add to x, and to the two kinds of dual."""
-        vectors = amended(qp, Q=None, A=None, A_eq=None)
-        return in_kernel(_answer)(self, vectors, problem.lower, problem.upper, point, others)
-
-
-def _answer(
-    candidates: Candidates, qp: QP, lower: Array, upper: Array, point: Point, others: tuple
-) -> Answer:
-    # A value that is at its limit is the user's own number, to the last bit.
-    value = candidates.origin + candidates.value_units * point.value
-    value = jnp.where(point.value <= lower, candidates.selection.lower(qp), value)
-    value = jnp.where(point.value >= upper, candidates.selection.upper(qp), value)
-    multiplier = candidates.multiplier_units * point.multiplier
-    own = (
-        candidates.to_variables(value),
-        candidates.to_rows(multiplier),
-        candidates.to_equalities(multiplier),
-    )
-    x, rows, equalities = (
-        part if other is None else part + other.finished()
-        for part, other in zip(own, others, strict=True)
-    )
-    return Answer(jnp.clip(x, qp.lb, qp.ub), jnp.maximum(candidates.pairs(rows), 0), equalities)
+    def answer(self, qp: QP, problem: Complementarity, point: Point, others: Answer) -> Answer:
+        """`others` is what the other constraints add to x, the loaded rows and the equalities."""
+        # A value that is at its limit is the user's own number, to the last bit.
+        value = self.origin + self.value_units * point.value
+        value = jnp.where(point.value <= problem.lower, self.selection.lower(qp), value)
+        value = jnp.where(point.value >= problem.upper, self.selection.upper(qp), value)
+        multiplier = self.multiplier_units * point.multiplier
+        x = others.x + take(value, self.to_variables)
+        rows = others.dual_ineq + take(multiplier, self.to_rows)
+        equalities = others.dual_eq + take(multiplier, self.to_equalities)
+        return Answer(jnp.clip(x, qp.lb, qp.ub), jnp.maximum(self.pairs(rows), 0), equalities)

@@ -1,15 +1,25 @@
-"""The small problem that a dictionary makes of an instance. `_pivots` explains its terms."""
+"""The small problem that a dictionary makes of an instance.
 
-from typing import Any, NamedTuple
+Each candidate constraint has a value and a multiplier. One of the two is the dictionary's input t,
+and the other its output `w = q + M t`:
+
+    pinned in the reference face:   t is the value,        w is minus the multiplier
+    free in the reference face:     t is the multiplier,   w is the value
+
+At a solution each value is within its limits, and its multiplier is zero unless it is at one:
+positive at the upper, and negative at the lower.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 
 class Complementarity(NamedTuple):
-    """`w = q + matrix t`, with each value within its limits, in the dictionary's units."""
+    """In the dictionary's units."""
 
-    matrix: Any  # Square. One that varies may be a `Partial`, to be made while it is needed.
+    matrix: Float[Array, "candidates candidates"]
     pinned: Bool[Array, " candidates"]
     q: Float[Array, " candidates"]
     lower: Float[Array, " candidates"]

@@ -5,7 +5,7 @@ other's negative are one constraint. A multiplier is positive at an upper limit.
 """
 
 import dataclasses
-from typing import Self
+from typing import Any, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,22 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 
-from qpjax.faces._operators import ABSENT, Take
 from qpjax.problem import QP, Solution, pair_rows, to_scipy, with_true_infinities
+
+ABSENT = -1
+Places: TypeAlias = Int[Array, " size"]  # Indices, some of which may be `ABSENT`.
+
+
+def take(vector: Float[Array, " n"], places: Places, fill: float = 0.0) -> Float[Array, " size"]:
+    """`vector[places]`, with `fill` where a place is absent."""
+    return jnp.pad(vector, (0, 1), constant_values=fill)[places]
+
+
+def places_in(chosen: Int[np.ndarray, " chosen"], size: int) -> Any:
+    """For each index below `size`, its place among the chosen. Taking these undoes the choice."""
+    places = np.full(size, ABSENT)
+    places[chosen] = np.arange(len(chosen))
+    return places
 
 
 @jax.tree_util.register_dataclass
@@ -22,17 +36,17 @@ from qpjax.problem import QP, Solution, pair_rows, to_scipy, with_true_infinitie
 class Selection:
     """Some of the constraints, in order. It reads their part of an instance or a solution."""
 
-    variables: Take
-    upper_rows: Take
-    lower_rows: Take
-    equalities: Take
+    variables: Places
+    upper_rows: Places
+    lower_rows: Places
+    equalities: Places
 
-    def _read(self, like: Array, *parts: tuple[Take, Array | None, float]) -> Array:
+    def _read(self, like: Array, *parts: tuple[Places, Array | None, float]) -> Array:
         """An absent field reads as its fill value."""
         return jnp.concatenate(
             [
-                jnp.full(take.size, fill, like.dtype) if field is None else take(field, fill)
-                for take, field, fill in parts
+                jnp.full(len(places), fill, like.dtype) if v is None else take(v, places, fill)
+                for places, v, fill in parts
             ]
         )
 
@@ -54,15 +68,17 @@ class Selection:
         )
         return with_true_infinities(limits)
 
-    def values(self, x: Array, Ax: Array | None, A_eq_x: Array | None) -> Float[Array, " chosen"]:
-        parts = (self.variables, x), (self.upper_rows, Ax), (self.equalities, A_eq_x)
-        return self._read(x, *((take, field, 0.0) for take, field in parts))
+    def values(self, qp: QP, x: Float[Array, " n"], own: Array) -> Float[Array, " chosen"]:
+        """`C x`, with `own` in the place of x for the variables."""
+        Ax, A_eq_x = (None if matrix is None else matrix @ x for matrix in (qp.A, qp.A_eq))
+        parts = (self.variables, own), (self.upper_rows, Ax), (self.equalities, A_eq_x)
+        return self._read(x, *((*part, 0.0) for part in parts))
 
     def multipliers(self, solution: Solution) -> Float[Array, " chosen"]:
-        def side(bounds: Array | None, rows: Take, equalities: Array | None) -> Array:
-            parts = (self.variables, bounds), (rows, solution.dual_ineq)
-            filled = ((take, field, 0.0) for take, field in (*parts, (self.equalities, equalities)))
-            return self._read(solution.x, *filled)
+        def side(bounds: Array | None, rows: Places, equalities: Array | None) -> Array:
+            of_rows = (rows, solution.dual_ineq), (self.equalities, equalities)
+            parts = (self.variables, bounds), *of_rows
+            return self._read(solution.x, *((*part, 0.0) for part in parts))
 
         upper = side(solution.dual_ub, self.upper_rows, solution.dual_eq)
         return upper - side(solution.dual_lb, self.lower_rows, None)
@@ -77,11 +93,11 @@ def _negated(vector: Array | None) -> Array | None:
 class RowPairs:
     """From one number for each of some row constraints, to one for each row of A."""
 
-    signed: Take
+    signed: Places
 
     def __call__(self, numbers: Float[Array, " chosen"]) -> Float[Array, " m"]:
         """A row gets its constraint's number, or the negative if it is the lower limit."""
-        return self.signed(jnp.concatenate([numbers, -numbers]))
+        return take(jnp.concatenate([numbers, -numbers]), self.signed)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,15 +130,15 @@ class Constraints:
 
     def select(self, chosen: Int[np.ndarray, " chosen"]) -> Selection:
         variables, rows, equalities = self.split(chosen)
-        places = variables, self.upper_rows[rows], self.lower_rows[rows], equalities
-        return Selection(*map(Take.of, places))
+        places: Any = variables, self.upper_rows[rows], self.lower_rows[rows], equalities
+        return Selection(*places)
 
     def pairs(self, rows: Int[np.ndarray, " chosen"]) -> RowPairs:
         sources = np.full(len(self.upper_rows) + np.count_nonzero(self.lower_rows >= 0), ABSENT)
         sources[self.upper_rows[rows]] = np.arange(len(rows))
         paired = np.flatnonzero(self.lower_rows[rows] != ABSENT)
         sources[self.lower_rows[rows][paired]] = len(rows) + paired
-        return RowPairs(Take.of(sources))
+        return RowPairs(sources)  # type: ignore[arg-type]
 
     def multipliers(
         self, of_A: np.ndarray, of_lb: np.ndarray, of_ub: np.ndarray, of_A_eq: np.ndarray

@@ -19,8 +19,6 @@ import scipy.sparse
 from jaxtyping import Array, Bool, Float
 
 from qpjax._lapack import cholesky
-from qpjax._loop_linalg import is_definite
-from qpjax.faces._operators import in_kernel
 from qpjax.problem import (
     CONVEXITY_TOLERANCE,
     INFINITY,
@@ -36,10 +34,8 @@ from qpjax.problem import (
     symmetric_pivots,
     to_scipy,
 )
-from qpjax.solvers import per_instance
 
 _MOST_FOR_EIGENVALUES = 1000
-_MOST_FOR_LOOPS = 128
 _EPS = np.finfo(float).eps
 
 
@@ -101,15 +97,9 @@ class Curvature:
             rest: Any = shifted(Q, shift)
             if isinstance(rest, Sparse):
                 convex = is_positive_definite(rest, zero)
-            elif qp.n <= _MOST_FOR_LOOPS and jax.default_backend() == "cpu":
-                convex = in_kernel(is_definite)(Q, shift)
             else:
-                convex = per_instance(_has_a_factor)(Q, shift)
+                convex = jnp.isfinite(cholesky((rest + rest.T) / 2)[-1, -1])
         return cls(diagonal, convex, zero, zero + 1, jnp.zeros(qp.n, bool))
-
-
-def _has_a_factor(Q: Float[Array, "n n"], shift: Float[Array, " n"]) -> Bool[Array, ""]:
-    return jnp.isfinite(cholesky((Q + Q.T) / 2 + jnp.diag(shift))[-1, -1])
 
 
 def curved_share(qp: QP) -> float:

@@ -10,7 +10,7 @@ projected onto its own k columns of D, and the right columns make the projection
 """
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,11 +20,9 @@ from jaxtyping import Array, Float, Int
 
 from qpjax.faces._candidates import LARGEST_SCALE, Candidates
 from qpjax.faces._complementarity import Complementarity, Point
-from qpjax.faces._constraints import Constraints, Selection
+from qpjax.faces._constraints import Constraints, Places, Selection
 from qpjax.faces._kkt import FaceSystem
 from qpjax.faces._observations import Observations
-from qpjax.faces._operators import Operator, Take
-from qpjax.faces._readings import mapped
 from qpjax.faces._reference import Reference
 from qpjax.faces._verification import Answer
 from qpjax.problem import QP, equilibrating
@@ -38,15 +36,16 @@ class Dictionary:
     candidates: Candidates
     matrix: Float[Array, "candidates candidates"]
     # θ is the entries of c that vary, and the varying limits of the constraints that always bind.
-    costs: Take
+    costs: Places
     at_lower: Selection
     at_upper: Selection
     data_origin: Float[Array, " data"]
-    q: Operator
-    # Of θ and t together. The candidates' own entries are zero here.
-    x: Operator
-    row_multipliers: Operator
-    equality_multipliers: Operator
+    # Affine maps, whose first column is the constant term.
+    q: Float[Array, "candidates 1+data"]
+    # Of θ and t together. The candidates' own rows are zero here.
+    x: Float[Array, "n 1+data+candidates"]
+    row_multipliers: Float[Array, "loaded 1+data+candidates"]
+    equality_multipliers: Float[Array, "p 1+data+candidates"]
 
     @classmethod
     def of(
@@ -81,9 +80,9 @@ class Dictionary:
         input_units = np.r_[np.ones(data), scales]
         w *= scales[:, None] * input_units
 
-        def recovered(columns: np.ndarray, of: np.ndarray, units: np.ndarray) -> Operator:
+        def recovered(columns: np.ndarray, of: np.ndarray, units: np.ndarray) -> Any:
             columns[np.isin(of, chosen)] = 0
-            return _affine(_cleaned(columns) * units[of, None] * input_units)
+            return _cleaned(columns) * units[of, None] * input_units
 
         held = always[always < n]
         x[held] = 0
@@ -91,7 +90,7 @@ class Dictionary:
             1 / units[limits[limits < n]]
         )
         primal = recovered(x, np.arange(n), units)
-        primal.constant[held] = reference.origin[held]  # type: ignore[index]
+        primal[held, 0] = reference.origin[held]
         loaded = constraints.split(np.union1d(face, chosen))[1]
         equalities = np.arange(constraints.first_equality, constraints.count)
         duals = (
@@ -101,21 +100,21 @@ class Dictionary:
         return cls(
             Candidates.of(constraints, reference, chosen, pinned[chosen], scales, loaded),
             (w[:, data:] + w[:, data:].T) / 2,
-            Take.of(costs),
+            costs,  # type: ignore[arg-type]
             constraints.select(at_lower),
             constraints.select(at_upper),
             np.r_[reference.c_origin[costs], reference.origin[limits]],
-            _affine(_cleaned(w[:, :data])),
+            _cleaned(w[:, :data]),  # type: ignore[arg-type]
             primal,
             *duals,
         )
 
-    def _data(self, qp: QP) -> Float[Array, " data"]:
-        parts = self.costs(qp.c), self.at_lower.lower(qp), self.at_upper.upper(qp)
-        return jnp.concatenate(parts) - self.data_origin
+    def _data(self, qp: QP) -> Float[Array, " 1+data"]:
+        parts = qp.c[self.costs], self.at_lower.lower(qp), self.at_upper.upper(qp)
+        return jnp.pad(jnp.concatenate(parts) - self.data_origin, (1, 0), constant_values=1)
 
     def reduce(self, qp: QP) -> Complementarity:
-        return self.candidates.problem(qp, self.matrix, self.q(self._data(qp)))
+        return self.candidates.problem(qp, self.matrix, self.q @ self._data(qp))
 
     def reduce_seen(
         self, seen: Observations, reference: Reference, chosen: Int[np.ndarray, " candidates"]
@@ -126,7 +125,7 @@ class Dictionary:
         data = np.hstack([table[:, places] for table, places in pairs]) - origin
         limits = seen.lower[:, chosen], seen.upper[:, chosen]
         parts = [
-            mapped(q, data),
+            q[:, 0] + data @ q[:, 1:].T,
             *((v - candidates.origin) / candidates.value_units for v in limits),
         ]
         return Complementarity(None, None, *(part.astype(origin.dtype) for part in parts))  # type: ignore[arg-type]
@@ -134,10 +133,8 @@ class Dictionary:
     def lift(self, qp: QP, problem: Complementarity, point: Point) -> Answer:
         t = jnp.where(problem.pinned, point.value, point.multiplier)
         inputs = jnp.concatenate([self._data(qp), t])
-        others = (
-            part(inputs) for part in (self.x, self.row_multipliers, self.equality_multipliers)
-        )
-        return self.candidates.answer(qp, problem, point, *others)
+        maps = self.x, self.row_multipliers, self.equality_multipliers
+        return self.candidates.answer(qp, problem, point, Answer(*(D @ inputs for D in maps)))
 
 
 def _data_places(reference: Reference, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -145,10 +142,6 @@ def _data_places(reference: Reference, chosen: np.ndarray) -> tuple[np.ndarray, 
     moving = np.setdiff1d(np.flatnonzero((reference.side != 0) & reference.limit_varies), chosen)
     side = reference.side[moving]
     return np.flatnonzero(reference.c_varies), moving[side < 0], moving[side > 0]
-
-
-def _affine(columns: Float[np.ndarray, "outputs 1+inputs"]) -> Operator:
-    return Operator.of(columns[:, 1:], columns[:, 0].copy(), may_factor=True)
 
 
 def _causes(

@@ -16,9 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from qpjax.faces._candidates import LARGEST_SCALE, Candidates
 from qpjax.faces._complementarity import Complementarity, Point
-from qpjax.faces._constraints import Constraints, Selection
-from qpjax.faces._operators import Product, Take
-from qpjax.faces._products import hessian_times
+from qpjax.faces._constraints import Constraints, Places, Selection, places_in, take
 from qpjax.faces._reference import Reference
 from qpjax.faces._verification import Answer
 from qpjax.problem import (
@@ -28,9 +26,9 @@ from qpjax.problem import (
     LowRank,
     Sparse,
     equilibrating,
-    has_sparse,
     rank_of,
     split_hessian,
+    symmetric_times,
 )
 
 
@@ -41,7 +39,7 @@ class DirectDictionary:
     # The variables that are no candidates, and where each one belongs in x.
     at_lower: Selection
     at_upper: Selection
-    to_variables: Take
+    to_variables: Places
     input_units: Float[Array, " candidates"]
     output_units: Float[Array, " candidates"]
 
@@ -71,30 +69,26 @@ class DirectDictionary:
             candidates,
             constraints.select(at_lower),
             constraints.select(at_upper),
-            Take.into(np.r_[at_lower, at_upper], constraints.n),
+            places_in(np.r_[at_lower, at_upper], constraints.n),
             np.where(pinned, value_units, multiplier_units),  # type: ignore[arg-type]
             np.where(pinned, multiplier_units, value_units),  # type: ignore[arg-type]
         )
 
     def _others(self, qp: QP) -> Float[Array, " n"]:
-        return self.to_variables(
-            jnp.concatenate([self.at_lower.lower(qp), self.at_upper.upper(qp)])
-        )
+        limits = jnp.concatenate([self.at_lower.lower(qp), self.at_upper.upper(qp)])
+        return take(limits, self.to_variables)
 
     def reduce(self, qp: QP) -> Complementarity:
         candidates, selection = self.candidates, self.candidates.selection
-        x = self._others(qp) + candidates.to_variables(candidates.origin)
-        products = (None if matrix is None else matrix @ x for matrix in (qp.A, qp.A_eq))
-        w = selection.values(hessian_times(qp.Q, x) + qp.c, *products)
+        x = self._others(qp) + take(candidates.origin, candidates.to_variables)
+        w = selection.values(qp, x, symmetric_times(qp.Q, x) + qp.c)
         q = (w - jnp.where(candidates.pinned, 0, candidates.origin)) / self.output_units
         units = self.input_units, 1 / self.output_units
-        matrix = jax.tree_util.Partial(_matrix, selection, qp.Q, qp.A, qp.A_eq, *units)
-        # A kernel cannot scatter, nor multiply two matrices.
-        fusable = not has_sparse(qp) and not rank_of(qp.Q)
-        return candidates.problem(qp, matrix if fusable else matrix(), Product(q))
+        return candidates.problem(qp, _matrix(selection, qp.Q, qp.A, qp.A_eq, *units), q)
 
     def lift(self, qp: QP, problem: Complementarity, point: Point) -> Answer:
-        return self.candidates.answer(qp, problem, point, Product(self._others(qp)), None, None)
+        zero = jnp.zeros((), qp.c.dtype)
+        return self.candidates.answer(qp, problem, point, Answer(self._others(qp), zero, zero))
 
 
 def _matrix(
@@ -111,26 +105,25 @@ def _matrix(
     return matrix * by_column[None, :] * by_row[:, None]
 
 
-def _hessian_block(Q: Hessian, variables: Take, dtype: np.dtype) -> Float[Array, "chosen chosen"]:
+def _hessian_block(Q: Hessian, variables: Places, dtype: np.dtype) -> Float[Array, "chosen chosen"]:
     if Q is None:
         return jnp.zeros((variables.size,) * 2, dtype)
     if isinstance(Q, Diagonal | LowRank):
-        block = jnp.diag(variables(Q.diagonal))
+        block = jnp.diag(Q.diagonal[variables])
         if isinstance(Q, Diagonal) or not rank_of(Q):
             return block
-        return block + variables(Q.factor) @ variables(Q.factor).T
+        return block + Q.factor[variables] @ Q.factor[variables].T
     block = _block(Q, variables, variables)
     return (block + block.T) / 2
 
 
-def _block(matrix: Any, rows: Take, columns: Take) -> Float[Array, "rows columns"]:
+def _block(matrix: Any, rows: Places, columns: Places) -> Float[Array, "rows columns"]:
     if not isinstance(matrix, Sparse):
-        return columns(rows(matrix).T).T
+        return matrix[rows][:, columns]
 
-    def position(take: Take, size: int) -> Array:
+    def position(taken: Places, size: int) -> Array:
         """Past the end for one that is not taken."""
-        taken = take(jnp.arange(size, dtype=jnp.int32))
-        return jnp.full(size, take.size).at[taken].set(jnp.arange(take.size))
+        return jnp.full(size, taken.size).at[taken].set(jnp.arange(taken.size))
 
     places = (
         position(rows, len(matrix))[matrix.rows],

@@ -4,14 +4,13 @@ It is not a network, since an MLP from the varying data proposes no better on re
 """
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from qpjax._loop_ops import entry, total
 from qpjax.faces._complementarity import Complementarity, Point
 
 _COMPONENTS = 48
@@ -19,17 +18,6 @@ _DIMENSIONS = 16
 _RIDGE = 1e-3
 _FAR = 1e9
 _INSIDE = 1e-6
-_NORMAL = 1e-30  # A subnormal number would be flushed to zero.
-# The previous instance leaves its factorisation behind, which makes up for being a little further.
-_HEAD_START = 2
-
-
-class Likeness(NamedTuple):
-    place: Float[Array, " dimensions"]
-    squared_distance: Float[Array, ""]  # To the nearest past instance.
-
-    def is_nearer(self, other: Float[Array, " dimensions"]) -> Bool[Array, ""]:
-        return total((other - self.place) ** 2) <= _HEAD_START * self.squared_distance
 
 
 @jax.tree_util.register_dataclass
@@ -70,35 +58,25 @@ class Nearest:
         """The same shapes, with these past instances out of reach."""
         return dataclasses.replace(self, places=np.where(excluded[:, None], _FAR, self.places))  # type: ignore[arg-type]
 
-    def place(self, problem: Complementarity) -> Float[Array, " dimensions"]:
+    def closest(self, problem: Complementarity, but: Array | None = None) -> Int[Array, ""]:
+        """The nearest past instance, other than `but`."""
         limits = (jnp.where(jnp.isfinite(v), v, 0) for v in (problem.lower, problem.upper))
-        pairs = zip((problem.q, *limits), self.directions, strict=True)
-        return sum((part @ directions for part, directions in pairs), -self.centre)
+        place = jnp.tensordot(jnp.stack([problem.q, *limits]), self.directions) - self.centre
+        distances = jnp.sum((self.places - place[None, :]) ** 2, axis=1)
+        return jnp.argmin(distances if but is None else distances.at[but].set(jnp.inf))
 
-    def closest(self, place: Float[Array, " dimensions"], but: Array | None = None) -> Array:
-        """Only the order of the distances matters, so float32 will do, less a constant."""
-        places, indices = self.places.astype(jnp.float32), jnp.arange(len(self.places), dtype="i4")
-        distances = jnp.sum(places**2, axis=1) / 2 - place.astype(jnp.float32) @ places.T
-        if but is not None:
-            distances = jnp.where(indices == but, _FAR, distances)
-        # A minimum is vectorised, and an argmin is not. So the last bits carry the index.
-        mask = 2 ** len(places).bit_length() - 1
-        tagged = (distances + _NORMAL).view(jnp.int32) & ~mask | indices
-        return jnp.minimum(tagged.view(jnp.float32).min().view(jnp.int32) & mask, len(places) - 1)
-
-    def recall(self, problem: Complementarity, index: Array) -> Float[Array, " candidates"]:
-        from_upper, offsets = entry(self.from_upper, index), entry(self.offsets, index)
+    def __call__(
+        self, problem: Complementarity, but: Array | None = None
+    ) -> Float[Array, " candidates"]:
+        """The closest one's values plus multipliers, moved to this instance's limits."""
+        index = self.closest(problem, but)
+        from_upper, offsets = self.from_upper[index], self.offsets[index]
         limits, half = (
             jnp.where(from_upper, problem.upper, problem.lower),
             (problem.upper - problem.lower) / 2,
         )
         offsets = jnp.where(from_upper, jnp.maximum(offsets, -half), jnp.minimum(offsets, half))
         return jnp.where(jnp.isfinite(limits), limits, 0) + offsets
-
-    def __call__(self, problem: Complementarity) -> tuple[Float[Array, " candidates"], Likeness]:
-        index = self.closest(place := self.place(problem))
-        squared_distance = jnp.sum((place - entry(self.places, index)) ** 2)
-        return self.recall(problem, index), Likeness(place, squared_distance)
 
 
 def _predictive(features: Float[np.ndarray, "past features"], faces: np.ndarray) -> np.ndarray:

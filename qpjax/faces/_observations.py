@@ -8,11 +8,14 @@ import scipy.sparse
 from jaxtyping import Float, Int
 
 from qpjax.faces._constraints import Constraints
-from qpjax.faces._readings import gradients, limits_and_values
 from qpjax.faces._structure import Structure
 from qpjax.problem import (
+    INFINITY,
     QP,
+    Diagonal,
+    LowRank,
     Solution,
+    Sparse,
     block_sizes,
     equilibrating,
     split_hessian,
@@ -22,6 +25,8 @@ from qpjax.problem import (
 # A constraint is active if its slack is below this share of its size. Keyed by the float's bits.
 _ACTIVE = {64: 1e-7, 32: 1e-5}
 _SUSPECT = 0.25  # A remoteness that is always within reach.
+
+Table = Float[np.ndarray, "count constraints"]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -136,6 +141,47 @@ class Observations:
         can_change = has_limit & (self.lower < self.upper).any(axis=0)
         changed = (self.side != self.side[0]).any(axis=0)
         return np.where(changed, 0, np.where(can_change, np.minimum(distance, 1e30), np.inf))
+
+
+def limits_and_values(
+    constraints: Constraints, problems: QP, x: Float[np.ndarray, "count n"]
+) -> tuple[Table, Table, Table]:
+    def rows(field: Any, size: int, absent: float = 0.0) -> np.ndarray:
+        field = np.asarray(absent if field is None else field, x.dtype)
+        if (endless := abs(field) >= INFINITY).any():
+            field = np.where(endless, np.copysign(np.inf, field), field)
+        return np.broadcast_to(field, (len(x), size))
+
+    lb, ub = rows(problems.lb, problems.n, -np.inf), rows(problems.ub, problems.n, np.inf)
+    Ax, A_eq_x = _times(problems.A, x), _times(problems.A_eq, x)
+    b, b_eq = rows(problems.b, Ax.shape[1]), rows(problems.b_eq, constraints.equalities)
+    below = np.where(constraints.lower_rows < 0, -np.inf, -b[:, constraints.lower_rows])
+    return (
+        np.hstack([lb, below, b_eq]),
+        np.hstack([ub, b[:, constraints.upper_rows], b_eq]),
+        np.hstack([x, Ax[:, constraints.upper_rows], A_eq_x]),
+    )
+
+
+def gradients(problems: QP, x: Float[np.ndarray, "count n"]) -> Float[np.ndarray, "count n"]:
+    Q, c = problems.Q, np.asarray(problems.c)
+    if Q is None:
+        return np.broadcast_to(c, x.shape)
+    if not isinstance(Q, Diagonal | LowRank):
+        return c + (_times(Q, x) + _times(Q.T if isinstance(Q, Sparse) else Q.mT, x)) / 2
+    slopes = c + np.asarray(Q.diagonal) * x
+    return slopes if isinstance(Q, Diagonal) else slopes + _times(Q.factor, _times(Q.factor.mT, x))
+
+
+def _times(matrix: Any, x: Float[np.ndarray, "count n"]) -> Float[np.ndarray, "count rows"]:
+    if matrix is None:
+        return x[:, :0]
+    if not isinstance(matrix, Sparse):
+        matrix = np.asarray(matrix)
+        return x @ matrix.T if matrix.ndim == 2 else (matrix @ x[:, :, None])[:, :, 0]
+    if matrix.ndim == 2:
+        return (x @ matrix.to_scipy().T).astype(x.dtype)
+    return np.array([matrix.to_scipy(index) @ row for index, row in enumerate(x)], x.dtype)
 
 
 def _low(values: np.ndarray, share: float) -> float:

@@ -11,16 +11,12 @@ from qpjax.faces._curvature import Curvature
 from qpjax.faces._stage import Stage
 from qpjax.faces._verification import Answer, Verifier
 from qpjax.problem import QP, Outcome, Rows, Solution, Status, blank_failure
-from qpjax.solvers import full_precision, in_chunks
-
-_CHUNK = 256
+from qpjax.solvers import full_precision
 
 
 def over_batch(function: Any, qp: QP, axes: tuple[Any, ...]) -> Any:
     """`function` of one instance, for a QP that may be a batch. `axes` are as in `vmap`."""
-    if qp.batch_size is None:
-        return function
-    return in_chunks(function, axes, _CHUNK if jax.default_backend() == "cpu" else qp.batch_size)
+    return function if qp.batch_size is None else jax.vmap(function, axes)
 
 
 @jax.jit

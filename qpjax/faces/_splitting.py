@@ -19,7 +19,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from qpjax._lapack import solve
-from qpjax._loop_ops import entry
 from qpjax.faces._complementarity import Complementarity, Point
 
 # This many steps have sizes of their own, and the last of them is repeated.
@@ -106,7 +105,7 @@ class Splitting:
     def step(self, instance: Prepared, iterate: Iterate) -> tuple[Iterate, Array]:
         """The next iterate, and this one's residual."""
         z, place = iterate.z, jnp.minimum(iterate.step, SCHEDULE - 1)
-        relaxation, momentum = (entry(size, place).astype(z.dtype) for size in self.sizes[1:])
+        relaxation, momentum = (size[place].astype(z.dtype) for size in self.sizes[1:])
         value = jnp.clip(z, instance.lower, instance.upper)
         residual = (2 * value - z) @ self.resolvent + instance.g - value
         change = relaxation * residual + momentum * iterate.change

@@ -10,9 +10,7 @@ from qpjax.faces._complementarity import Complementarity, Point
 from qpjax.faces._dictionary import Dictionary
 from qpjax.faces._direct import DirectDictionary
 from qpjax.faces._nearest import Nearest
-from qpjax.faces._operators import static
 from qpjax.faces._pivots import pivot
-from qpjax.faces._products import row_values
 from qpjax.faces._splitting import Splitting
 from qpjax.faces._verification import Verifier
 from qpjax.problem import QP, Solution
@@ -25,25 +23,24 @@ class Stage:
     verifier: Verifier
     nearest: Nearest | None  # None starts from an earlier answer, or else the reference face.
     splitting: Splitting | None
-    capacity: int = static()  # The most unknowns that pivots can handle. Zero means no pivots.
+    # The most unknowns that pivots can handle. Zero means no pivots.
+    capacity: int = dataclasses.field(metadata={"static": True})
 
     def __call__(self, qp: QP, earlier: Solution | None, tol: Float[Array, ""]) -> Solution:
         problem = self.dictionary.reduce(qp)
         iterations = jnp.int32(0) if earlier is None else earlier.iterations
-        likeness = None
         if self.nearest is not None:
-            start, likeness = self.nearest(problem)
+            start = self.nearest(problem)
         elif earlier is not None:
             start = self._resumed(qp, problem, earlier)
         else:
             start = _on_the_reference_face(problem)
         if self.splitting is not None:
             start, steps = self.splitting(problem, start, tol)
-            iterations, likeness = iterations + steps, None
+            iterations += steps
         point = Point.of(problem, start)
         if self.capacity:
-            shared = isinstance(self.dictionary, Dictionary)
-            point, pivots = pivot(problem, start, self.capacity, likeness, shared_matrix=shared)
+            point, pivots = pivot(problem, start, self.capacity)
             iterations += pivots
         solution = self.verifier(qp, self.dictionary.lift(qp, problem, point), iterations, tol)
         return dataclasses.replace(solution, retried=jnp.array(earlier is not None))
@@ -51,9 +48,7 @@ class Stage:
     def _resumed(self, qp: QP, problem: Complementarity, earlier: Solution) -> Array:
         """A constraint starts active if it had a multiplier. The path finds those it broke."""
         candidates, x = self.dictionary.candidates, earlier.x
-        blocks = ("A", earlier.dual_ineq), ("A_eq", earlier.dual_eq)
-        rows = (self.verifier.products.of_rows(qp, name, x, duals) for name, duals in blocks)
-        values = candidates.selection.values(x, *(block and row_values(block) for block in rows))
+        values = candidates.selection.values(qp, x, x)
         value, multiplier = candidates.scaled(
             Point(values, candidates.selection.multipliers(earlier))
         )

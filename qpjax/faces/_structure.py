@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool
 
 from qpjax.faces._constraints import Constraints
 from qpjax.faces._curvature import Curvature, curved_share
-from qpjax.faces._products import Products
 from qpjax.faces._verification import Verifier
 from qpjax.problem import QP, Matrices, amended, first_instance, is_structured, varying_fields
 
@@ -72,14 +71,11 @@ class Structure:
     @functools.cached_property
     def verifier(self) -> Verifier:
         """For instances with this family's shared matrices."""
-        return self.verifier_with(Products.of(self.first, self.varying, self.constraints))
-
-    def verifier_with(self, products: Products) -> Verifier:
         numbers: dict[str, Any] = {
             name: np.asarray(getattr(self, name), float)
             for name in ("curved_share", "typical_x", "typical_gradient")
         }
-        return Verifier(products=products, curvature=self.curvature, **numbers)
+        return Verifier(curvature=self.curvature, **numbers)
 
     @functools.cached_property
     def shared(self) -> dict[str, Any]:

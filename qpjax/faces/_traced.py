@@ -14,7 +14,6 @@ from qpjax.faces._blueprint import on_device
 from qpjax.faces._curvature import Curvature
 from qpjax.faces._full_solve import solve_in_full
 from qpjax.faces._passes import is_open, judge, run_stage
-from qpjax.faces._products import Products
 from qpjax.faces._stage import Stage
 from qpjax.faces._structure import Structure, has_form_of, has_matrices
 from qpjax.faces._verification import Verifier
@@ -46,7 +45,6 @@ def solve_traced(
     """With no `solvers`, the last resort is `qpjax.solve`, and nothing leaves the device."""
     if not all(has_form_of(getattr(qp, name), matrix) for name, matrix in shared.items()):
         stages, verifier = (), verifier.replace(curvature=None)
-    verifier = verifier.replace(products=Products())
     first = run_stage(stages[0], lax.stop_gradient(qp), None, tol) if stages else None
 
     def finish(live: QP, solution: Solution | None) -> Solution:

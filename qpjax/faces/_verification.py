@@ -10,20 +10,23 @@ proves the relative gap that was asked for, or the optimality conditions hold to
 """
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
-from qpjax._loop_ops import or_one, peak, total
 from qpjax.faces._curvature import Curvature
-from qpjax.faces._operators import Product, in_kernel
-from qpjax.faces._products import Products, RowProducts, row_values
-from qpjax.problem import QP, Solution, Status, amended, first_status, with_true_infinities
+from qpjax.problem import (
+    QP,
+    Solution,
+    Status,
+    diagonal_of,
+    first_status,
+    symmetric_times,
+    with_true_infinities,
+)
 from qpjax.solvers import tolerances
 
 
@@ -53,7 +56,6 @@ _ALLOWANCES = {
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Verifier:
-    products: Products
     curvature: Curvature | None  # None if Q varies.
     curved_share: Float[Array, ""]
     # The family's sizes say what rounding error is, even where an instance's x is zero.
@@ -73,15 +75,9 @@ class Verifier:
         iterative: bool = False,
     ) -> Solution:
         """One instance. If it is not verified, the status says so, and the numbers are kept."""
-        x, products = answer.x, self.products
-        hessian = products.of_hessian(qp, x)
-        A = products.of_rows(qp, "A", x, answer.dual_ineq)
-        A_eq = products.of_rows(qp, "A_eq", x, answer.dual_eq)
-        curvature = self.curvature or Curvature.of_varying(qp, self.curved_share)
-        small = self.replace(products=Products(held=products.held), curvature=curvature)
-        check = functools.partial(_check, _ALLOWANCES[jnp.finfo(x.dtype).bits, iterative])
-        vectors = amended(qp, Q=None, A=None, A_eq=None)
-        found = in_kernel(check)(small, vectors, answer, hessian, A, A_eq, tol)
+        x, curvature = answer.x, self.curvature or Curvature.of_varying(qp, self.curved_share)
+        allowance = _ALLOWANCES[jnp.finfo(x.dtype).bits, iterative]
+        found = _check(allowance, self.replace(curvature=curvature), qp, answer, tol)
         return Solution(
             x=x,
             iterations=iterations,
@@ -98,47 +94,41 @@ def _check(
     verifier: Verifier,
     qp: QP,
     answer: Answer,
-    hessian: tuple[Product, Array],
-    A: RowProducts | None,
-    A_eq: RowProducts | None,
     tol: Array,
 ) -> dict[str, Any]:
     """The rest of a `Solution`'s fields. A sum is NaN if any of its terms breaks a constraint."""
-    (relative, noise), x, Qx = allowance, answer.x, hessian[0].finished()
+    (relative, noise), x, Qx = allowance, answer.x, symmetric_times(qp.Q, answer.x)
     lb, ub = (
         jnp.full_like(x, absent) if bound is None else with_true_infinities(bound)
         for bound, absent in ((qp.lb, -np.inf), (qp.ub, np.inf))
     )
-    x_noise = noise * jnp.maximum(peak(x), verifier.typical_x)
+    x_noise = noise * jnp.maximum(jnp.abs(x).max(), verifier.typical_x)
     g, g_terms = Qx + qp.c, jnp.abs(Qx) + jnp.abs(qp.c)
-    value, size = total(x * (Qx / 2 + qp.c)), total(jnp.abs(x) * g_terms)
+    value, size = jnp.sum(x * (Qx / 2 + qp.c)), jnp.sum(jnp.abs(x) * g_terms)
     # The noise of an x that ran away along a flat direction must not hide the slope that drove it.
-    bend, usual = jnp.abs(hessian[1]), noise * _RUNAWAY * verifier.typical_x
-    g_noise = jnp.minimum(x_noise * bend, jnp.maximum(relative * peak(g_terms), usual * bend))
+    bend = jnp.zeros_like(x) if qp.Q is None else jnp.abs(diagonal_of(qp.Q))
+    usual = noise * _RUNAWAY * verifier.typical_x
+    g_noise = jnp.minimum(x_noise * bend, jnp.maximum(relative * g_terms.max(), usual * bend))
     g_noise += noise * verifier.typical_gradient
     rows_gap = drift = jnp.zeros((), x.dtype)
-    for rows, limits, duals in ((A, qp.b, answer.dual_ineq), (A_eq, qp.b_eq, answer.dual_eq)):
-        if rows is None or limits is None:
+    blocks = (qp.A, qp.b, answer.dual_ineq, False), (qp.A_eq, qp.b_eq, answer.dual_eq, True)
+    for G, limits, duals, is_equality in blocks:
+        if G is None or limits is None or limits.size == 0:
             continue
-        values, pull = row_values(rows), rows.pull.finished()
-        slack, allowed = limits - values, relative * jnp.abs(values) + x_noise * rows.row_sizes
-        holds = (jnp.abs(slack) <= allowed) if rows is A_eq else (-slack <= allowed) & (duals >= 0)
-        rows_gap += total(
+        values, pull, row_sizes = G @ x, duals @ G, abs(G) @ jnp.ones_like(x)
+        slack, allowed = limits - values, relative * jnp.abs(values) + x_noise * row_sizes
+        holds = (jnp.abs(slack) <= allowed) if is_equality else (-slack <= allowed) & (duals >= 0)
+        rows_gap += jnp.sum(
             jnp.where(holds, jnp.where(duals == 0, 0, jnp.abs(duals * slack)), jnp.nan)
         )
         g, g_terms = g + pull, g_terms + jnp.abs(pull)
-        g_noise += (
-            noise * peak(duals if rows.loaded is None else rows.loaded(duals)) * rows.column_sizes
-        )
-        if rows is A_eq:
-            drift = total((slack / or_one(rows.row_sizes)) ** 2)
+        g_noise += noise * jnp.abs(duals).max() * (jnp.ones_like(duals) @ abs(G))
+        if is_equality:
+            drift = jnp.sum((slack / jnp.where(row_sizes > 0, row_sizes, 1)) ** 2)
 
-    # The barrier keeps XLA from computing these again in each operation that reads them.
-    g, sloped = lax.optimization_barrier((g, jnp.abs(g) > relative * g_terms + g_noise))
+    sloped = jnp.abs(g) > relative * g_terms + g_noise
     pull, room, inside = jnp.abs(g), jnp.where(g > 0, x - lb, ub - x), (lb <= x) & (x <= ub)
-    if (held := verifier.products.held) is not None:
-        inside &= jnp.isnan(held) | (x == held)
-    unmet = rows_gap + total(jnp.where(inside, jnp.where(sloped, pull * room, 0), jnp.nan))
+    unmet = rows_gap + jnp.sum(jnp.where(inside, jnp.where(sloped, pull * room, 0), jnp.nan))
     stationary = unmet <= relative * size + x.size * x_noise * verifier.typical_gradient
 
     assert verifier.curvature is not None
@@ -166,10 +156,10 @@ def _descent(curvature: Curvature, pull: Array, room: Array, widths: Array, drif
     loose = jnp.isinf(step)
     gains = jnp.where(loose, 0, step * (pull - jnp.maximum(bend, 0) * step / 2))
     gains = gains + jnp.where(bend < 0, -bend * widths**2 / 2, 0)
-    rest = total(jnp.where(loose, pull**2, 0))
-    reach = total(jnp.where(curvature.boxed, widths**2, 0)) + drift
+    rest = jnp.sum(jnp.where(loose, pull**2, 0))
+    reach = jnp.sum(jnp.where(curvature.boxed, widths**2, 0)) + drift
     coupled = jnp.sqrt(rest * reach / curvature.coupling)
     coupled += rest / (2 * curvature.coupling * curvature.scale)
-    return total(gains) + jnp.where(
+    return jnp.sum(gains) + jnp.where(
         rest == 0, 0, jnp.where(curvature.coupling > 0, coupled, jnp.inf)
     )

@@ -110,12 +110,15 @@ def test_instances_unlike_the_training_set_need_no_fallback(model):
     assert not solution.fell_back.any()
 
 
-def test_a_slowly_drifting_log_resumes_from_the_instance_before(model):
+def test_an_answer_does_not_depend_on_its_neighbours_in_the_batch(model, test):
     strange = family(BATCH, seed=4, spread=20.0)[np.zeros(BATCH, int)]
     log = strange.replace(c=strange.c * np.linspace(1, 1.001, BATCH)[:, None])
     solution = model.solve(log)
     assert_optimal(log, solution)
-    assert int(solution.iterations[1:].sum()) < int(solution.iterations[0])
+    assert solution.iterations.all()
+    mixed = jax.tree.map(lambda own, other: own.at[:-1].set(other[:-1]), log, test)
+    shared = {name: getattr(log, name) for name in ("Q", "A", "A_eq")}
+    chex.assert_trees_all_equal(model.solve(mixed.replace(**shared))[-1], solution[-1])
 
 
 @pytest.mark.parametrize("field", ["Q", "A", "A_eq"])
@@ -228,8 +231,7 @@ def test_saving_and_loading(model, test, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path.parent))
     dataclasses.replace(model, variable_names=tuple("abcdefgh")).save(f"~/{tmp_path.name}")
     loaded = qpjax.load(f"~/{tmp_path.name}")
-    for _ in ("unoptimised", "optimised"):
-        chex.assert_trees_all_close(loaded.solve(test), model.solve(test), atol=1e-10)
+    chex.assert_trees_all_close(loaded.solve(test), model.solve(test), atol=1e-10)
     assert (loaded.report, loaded.method, loaded.k) == (model.report, "face", model.k)
     assert loaded._engine.structure.varying_fields == ("c", "b", "b_eq", "lb", "ub", "offset")
 

@@ -47,23 +47,18 @@ def goes_whole(count: int | None) -> bool:
     return count in (None, *_SIZES) or jax.default_backend() != "cpu"
 
 
-def is_one_program(qp: QP) -> bool:
-    """Whether it is at most one large chunk, and all of its calls have one shape."""
-    return len(set(_sizes(qp))) == 1 and (qp.batch_size or 1) <= _SIZES[-1]
-
-
-def in_chunks(solve: Callable[[QP, bool], Solution], batch: QP) -> Solution:
-    """In NumPy. `solve` gets a single instance or a whole chunk, and whether it is the former."""
+def in_chunks(solve: Callable[[QP], Solution], batch: QP) -> Solution:
+    """In NumPy. `solve` gets a single instance or a whole chunk."""
     count, cut, whole = batch.batch_size or 1, cutter(batch), None
     start = 0
     for size in _sizes(batch):
         stop = min(start + size, count)
         if size == 1:
-            part = on_host(solve(cut(start), True), batched=False)
+            part = on_host(solve(cut(start)), batched=False)
         elif stop - start == size:
-            part = solve(cut(slice(start, stop)), False)
+            part = solve(cut(slice(start, stop)))
         else:
-            part = solve(cut(groups(np.arange(start, stop), size)[0]), False)
+            part = solve(cut(groups(np.arange(start, stop), size)[0]))
         whole, start = filled_in(whole, count, slice(start, stop), part, stop - start), stop
     assert whole is not None
     return whole

@@ -1,7 +1,6 @@
 """Solving exactly: each stage in turn, and then full solvers, each on what is left unverified."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,7 +15,6 @@ from qpjax.learning.exact._chunks import (
     goes_whole,
     groups,
     in_chunks,
-    is_one_program,
     on_host,
     rows_of,
 )
@@ -35,18 +33,14 @@ class ExactEngine:
         built: tuple[Any, ...] = (),
         *,
         past: faces.Past | None = None,
-        hurried: bool = False,
     ) -> None:
-        """`built` are the first stages, if they are at hand in the present precision.
-
-        If `hurried`, the first call does not wait for the compiler to optimise.
-        """
+        """`built` are the first stages, if they are at hand in the present precision."""
         self.structure, self.blueprints, self.solvers = structure, blueprints, solvers
         self._kept: dict[tuple, Any] = {
             (index, *_settings()): stage for index, stage in enumerate(built)
         }
         self._known: dict[str, Any] = {}
-        self.past, self._hurried = past, hurried
+        self.past = past
 
     @property
     def uses_faces(self) -> bool:
@@ -89,7 +83,7 @@ class ExactEngine:
         familiar, count, first = self._is_familiar(qp), qp.batch_size, None
         has_stage = familiar and bool(self.blueprints)
         if has_stage and goes_whole(count):
-            first = self._first_pass(qp, limit)(qp, count is None)
+            first = self._first_pass(limit, qp)
             traced = isinstance(first.status, jax.core.Tracer)
             if not traced and not np.count_nonzero(np.asarray(first.status)):
                 return first
@@ -98,20 +92,12 @@ class ExactEngine:
         if first is not None:
             first = on_host(first, batched=count is not None)
         elif has_stage:
-            first = in_chunks(self._first_pass(qp, limit), qp)
+            first = in_chunks(functools.partial(self._first_pass, limit), qp)
         solution = self._finish(qp, first, limit, familiar)
         return jax.device_put(solution if count else rows_of(solution, 0))
 
-    def _first_pass(self, qp: QP, tol: Array) -> Callable[[QP, bool], Solution]:
-        stage, hurried, self._hurried = self.stage(0), self._hurried, False
-        one, large = self._once("one", lambda: faces.specialised(faces.run_stage, stage))
-        many: Any = faces.run_stage
-        # With JAX's persistent cache, the optimised code is the sooner to be had.
-        if hurried and is_one_program(qp) and not jax.config.values["jax_compilation_cache_dir"]:
-            one, many = faces.unoptimised(one), faces.unoptimised(many)
-        return lambda part, single: (
-            one(large, part, None, tol) if single else many(stage, part, None, tol)
-        )
+    def _first_pass(self, tol: Array, qp: QP) -> Solution:
+        return faces.run_stage(self.stage(0), qp, None, tol)
 
     def _solve_placed(self, qp: QP, tol: float | None, devices: set[Any]) -> Solution:
         """On the caller's device, where the answer stays. A sharded batch is gathered first."""
@@ -159,7 +145,6 @@ class ExactEngine:
             if not len(left):
                 break
             verifier = self._verifier()
-            verifier = verifier if familiar else verifier.replace(products=faces.Products())
             answers = faces.solve_in_full(self.structure, solver, qp, left, familiar=familiar)
             outcome, curvature = jax.tree.map(functools.partial(_cast, qp.c.dtype), answers)
             for rows in groups(np.arange(len(left))):

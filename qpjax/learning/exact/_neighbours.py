@@ -27,7 +27,7 @@ def neighbours(
     if blueprint.factorised:
         reduced = rows_of(dictionary.reduce_seen(seen, blueprint.reference, chosen), past)
     else:
-        reduced = jax.device_get(faces.unoptimised(_reduced)(dictionary, taken(problems, past)))
+        reduced = jax.device_get(_reduced(dictionary, taken(problems, past)))
     point = faces.Point(*(array[np.ix_(past, chosen)] for array in (seen.values, seen.forces)))
     scaled = jax.device_get(stage.dictionary.candidates).scaled(point)
     return Nearest.of(reduced, scaled), past, reduced

@@ -171,8 +171,4 @@ def _stopping_early(alone: Blueprint, trial: Callable[[Blueprint, Blueprint], Tr
 @jax.jit
 def _from_another(nearest: Nearest, problems: Complementarity, own: Any) -> Any:
     """Each training instance's start, if it were not among the neighbours itself."""
-
-    def start(problem: Complementarity, own: Any) -> Any:
-        return nearest.recall(problem, nearest.closest(nearest.place(problem), but=own))
-
-    return jax.vmap(start)(problems, own)
+    return jax.vmap(nearest.__call__)(problems, own)

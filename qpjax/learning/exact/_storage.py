@@ -61,7 +61,7 @@ def restored(description: Mapping[str, Any], arrays: Arrays) -> ExactEngine:
     if kept := _under("past", arrays):
         past = Past(_under("data", kept), kept["x"], kept["multipliers"])
         past.check(structure)
-    return ExactEngine(structure, tuple(blueprints), solvers, past=past, hurried=True)
+    return ExactEngine(structure, tuple(blueprints), solvers, past=past)
 
 
 def _fields(record: Any) -> dict[str, Any]:

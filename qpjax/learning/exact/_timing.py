@@ -50,7 +50,7 @@ class Validation:
         return np.asarray(DEFAULT_TOL, self.problems.c.dtype)
 
     def of_stage(self, stage: Any) -> Timing:
-        def run(part: QP, _: bool = False) -> Solution:
+        def run(part: QP) -> Solution:
             return faces.run_stage(stage, part, None, self.tol)
 
         batch = self._batch

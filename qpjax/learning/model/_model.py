@@ -253,11 +253,6 @@ def load(folder: str | os.PathLike[str], *, module: nnx.Module | None = None) ->
 
     A model loads in either precision, but one fitted in float32 warns of equalities in float64.
 
-    An exact model's first call, if it is of at most 256 instances and all in one size of chunk,
-    runs an unoptimised program that compiles in a fraction of the time. The second call waits for
-    the optimised one. With `JAX_COMPILATION_CACHE_DIR` set, the first call takes the optimised
-    program instead, which a later process finds in that cache.
-
     >>> model = qpjax.fit(qpjax.families.control(40, horizon=4)[:30], k=8, method="pca")
     >>> model.save("controller")
     >>> qpjax.load("controller").k
