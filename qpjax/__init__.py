@@ -11,6 +11,7 @@ __all__ = [
     "LowRank",
     "Model",
     "Solution",
+    "Sparse",
     "Status",
     "cvxpy_solver",
     "families",
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
     from qpjax import families, models, theory
     from qpjax.io import cvxpy_solver, from_cvxpy, from_osqp, from_qpsolvers, read
     from qpjax.learning import Model, fit, load
-    from qpjax.problem import QP, Diagonal, LowRank, Solution, Status
+    from qpjax.problem import QP, Diagonal, LowRank, Solution, Sparse, Status
     from qpjax.projection import matching_loss, projected_loss, solve_projected, to_standard_form
     from qpjax.solvers import solve
 else:
@@ -43,7 +44,7 @@ else:
         "io": ("cvxpy_solver", "from_cvxpy", "from_osqp", "from_qpsolvers", "read"),
         "learning": ("Model", "fit", "load"),
         "models": (),
-        "problem": ("QP", "Diagonal", "LowRank", "Solution", "Status"),
+        "problem": ("QP", "Diagonal", "LowRank", "Solution", "Sparse", "Status"),
         "projection": ("matching_loss", "projected_loss", "solve_projected", "to_standard_form"),
         "solvers": ("solve",),
         "theory": (),

@@ -168,7 +168,7 @@ def gradients(problems: QP, x: Float[np.ndarray, "count n"]) -> Float[np.ndarray
     if Q is None:
         return np.broadcast_to(c, x.shape)
     if not isinstance(Q, Diagonal | LowRank):
-        return c + (_times(Q, x) + _times(Q.T if isinstance(Q, Sparse) else Q.mT, x)) / 2
+        return c + (_times(Q, x) + _times(Q.mT, x)) / 2
     slopes = c + np.asarray(Q.diagonal) * x
     return slopes if isinstance(Q, Diagonal) else slopes + _times(Q.factor, _times(Q.factor.mT, x))
 

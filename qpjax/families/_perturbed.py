@@ -8,7 +8,16 @@ from jaxtyping import Float
 
 from qpjax.families._sampling import require_positive, streams
 from qpjax.io import require_memory
-from qpjax.problem import QP, Diagonal, LowRank, named_leaves, require_qp
+from qpjax.problem import (
+    QP,
+    Diagonal,
+    LowRank,
+    Sparse,
+    dense_if_small,
+    named_leaves,
+    on_pattern,
+    require_qp,
+)
 
 _FIELDS = ("Q", "c", "A", "b", "A_eq", "b_eq", "lb", "ub")
 _INFINITE = 1e20
@@ -46,6 +55,7 @@ def perturbed(
             raise ValueError(f"{name} must be finite and not negative, not {size}")
     if not 0 <= outlier_share <= 1:
         raise ValueError(f"outlier_share must be from 0 to 1, not {outlier_share}")
+    qp = qp.replace(**{k: v for k, v in vars(dense_if_small(qp)).items() if k in names})
     varying = {n: leaf for n, leaf in named_leaves(qp).items() if n.partition(".")[0] in names}
     require_memory({name: (count, *leaf.shape) for name, leaf in varying.items()})
 
@@ -56,7 +66,8 @@ def perturbed(
         if name in names:
             field = getattr(qp, name)
             draw = rng.normal if distribution == "normal" else rng.uniform
-            z = draw(size=(count, *((qp.n,) if name == "Q" else field.shape)))
+            entries = field.values if isinstance(field, Sparse) else field
+            z = draw(size=(count, *((qp.n,) if name == "Q" else entries.shape)))
             factors = 1 + (noises * z.T).T
             changed[name] = _congruent(field, factors) if name == "Q" else _scaled(field, factors)
     return qp.replace(**changed)
@@ -71,12 +82,17 @@ def _check_fields(qp: QP, names: Sequence[str]) -> None:
         raise ValueError(f"fields is {names}, but this problem's fields are {', '.join(present)}")
 
 
-def _scaled(field: Any, factors: np.ndarray) -> np.ndarray:
+def _scaled(field: Any, factors: np.ndarray) -> np.ndarray | Sparse:
+    if isinstance(field, Sparse):
+        return on_pattern(_scaled(field.values, factors), field.pattern)
     field = np.asarray(field)[None]
     return field * np.where(np.abs(field) < _INFINITE, factors, 1)
 
 
-def _congruent(Q: Any, factors: Float[np.ndarray, "count n"]) -> np.ndarray | Diagonal | LowRank:
+def _congruent(Q: Any, factors: Float[np.ndarray, "count n"]) -> Any:
+    if isinstance(Q, Sparse):
+        values = factors[:, Q.rows] * np.asarray(Q.values) * factors[:, Q.columns]
+        return on_pattern(values, Q.pattern)
     if isinstance(Q, Diagonal):
         return Diagonal(factors**2 * np.asarray(Q.diagonal))
     if isinstance(Q, LowRank):

@@ -9,6 +9,7 @@ import scipy.sparse
 
 from qpjax.io._fields import Fields, HostArray, is_absent, tidy
 from qpjax.io._notes import listed, passed_over
+from qpjax.problem import Sparse, from_scipy
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,6 +110,9 @@ def interpret(
 
 def _whole(Q: Any, label: str, convention: Convention) -> HostArray:
     """Q with both triangles. One triangle could be half of Q, or have Q as its symmetric part."""
+    if isinstance(Q, Sparse):
+        each = [_whole(Q.to_scipy(index), label, convention) for index in range(len(Q))]
+        return from_scipy(label, each) if convention.upper_triangle else Q
     if Q.ndim == 3:
         matrices: list[Any] = [_whole(matrix, label, convention) for matrix in Q]
         return np.stack(matrices) if convention.upper_triangle else Q

@@ -19,7 +19,7 @@ def from_qpsolvers(
 ) -> QP:
     """The QP of `qpsolvers.solve_qp`, in which `G x ≤ h` and `A x = b`. Not traceable.
 
-    Any argument may have a leading batch axis.
+    Any argument may have a leading batch axis, and a batch of sparse matrices may be a list.
 
     >>> qp = qpjax.from_qpsolvers([[2.0, 0.0], [0.0, 2.0]], [0.0, 0.0], A=[1.0, 1.0], b=[1.0])
     >>> qp.A_eq.shape

@@ -107,6 +107,7 @@ def from_cvxpy(
     **The QP's form.** Terms such as `sum_squares(x - target)` and `abs` add variables and
     constraints, so `qp.n` can exceed your count of variables. Inequalities on a single variable
     become bounds. With more than 100 variables, a diagonal Q is a `Diagonal`, and an LP's is None.
+    A matrix that `QP` would keep sparse is a `Sparse`, with the parameters in its values.
 
     Args:
         problem: A continuous problem that follows CVXPY's DCP rules.

@@ -12,7 +12,7 @@ import scipy.sparse
 from jaxtyping import Array, Float, Int
 
 from qpjax.io._limits import require_memory
-from qpjax.problem import Sparse, as_floats, stays_sparse, with_true_infinities
+from qpjax.problem import Sparse, is_worth_keeping_sparse, with_true_infinities
 from qpjax.solvers import is_traced
 
 # Each input is a vector, or a batch of them.
@@ -52,9 +52,8 @@ class Affine:
         traced = is_traced(entries)
         if share and not traced and entries.ndim == 2 and (entries == entries[0]).all():
             entries = entries[0]
-        if len(self.shape) == 2 and stays_sparse(self.shape):
-            rows, columns = (jnp.asarray(index, jnp.int32) for index in self._coordinates)
-            return Sparse(as_floats(name, entries), rows, columns, self.shape)
+        if len(self.shape) == 2 and is_worth_keeping_sparse(self.shape, len(self.places)):
+            return Sparse(entries, *self._coordinates, self.shape)
         require_memory({name: (*entries.shape[:-1], *self.shape)})
         return self._spread(entries) if traced or entries.ndim == 2 else self._single(entries)
 

@@ -20,7 +20,7 @@ from qpjax.io._fields import (
 from qpjax.io._limits import require_memory
 from qpjax.io._notes import blaming
 from qpjax.io._two_sided import RowRoles, roles_of
-from qpjax.problem import QP, stays_sparse, with_batch_axis
+from qpjax.problem import QP, Sparse, from_scipy, is_worth_keeping_sparse, with_batch_axis
 
 _DESCRIPTIONS = {"A": "the inequality matrix A", "A_eq": "the equality matrix A_eq"}
 _DESCRIPTIONS |= {"c": "the cost c", "rows": "the constraint matrix"}
@@ -49,6 +49,7 @@ class Batch:
     maximise: bool
     variable_names: tuple[str, ...] | None
     roles: RowRoles | None
+    has_sparse_rows_that_vary: bool = False  # Of those with two limits.
 
 
 class BatchBuilder:
@@ -105,39 +106,32 @@ class BatchBuilder:
         for doubt in filter(None, self._doubts.values()):
             raise ValueError(doubt)
         stacks = {name: self._stack(name, shape) for name, shape in self._stacks.items()}
-        lists = {name: stacks.pop(name) for name in self._stacks if self._stays_sparse(name)}
         fields = self._first.fields | stacks
         roles = None
         if "rows" in fields:
             roles = roles_of(fields, self._first.row_names).adopting(known_roles)
-
-        def instance(index: int) -> QP:
-            own = {name: stack[index] for name, stack in (stacks | lists).items()}
-            return assemble(fields | own, roles)
-
         with blaming(self._source):
-            if lists:  # Large sparse matrices have no stacked form until they are in a QP.
-                qp = QP.stack([instance(index) for index in range(len(self.provenances))])
-            else:
-                qp = with_batch_axis(assemble(fields, roles), len(self.provenances))
+            qp = with_batch_axis(assemble(fields, roles), len(self.provenances))
         return Batch(
             qp=qp,
             provenances=tuple(self.provenances),
             maximise=self._first.maximise,
             variable_names=self._first.variable_names,
             roles=roles,
+            has_sparse_rows_that_vary=isinstance(fields.get("rows"), Sparse),
         )
 
     def _stays_sparse(self, name: str) -> bool:
         first: Any = self._first.fields.get(name)
-        return scipy.sparse.issparse(first) and stays_sparse(first.shape)
+        return scipy.sparse.issparse(first) and is_worth_keeping_sparse(first.shape, first.nnz)
 
     def _stack(self, name: str, shape: tuple[int, ...]) -> Any:
         if self._stays_sparse(name):
-            each = [
-                [scipy.sparse.csr_array(fields[name])] * count for count, fields in self._members
-            ]
-            return [matrix for matrices in each for matrix in matrices]
+            matrices: list[Any] = []
+            for count, fields in self._members:
+                own = fields[name] if is_stacked(name, fields[name]) else [fields[name]] * count
+                matrices += map(scipy.sparse.csr_array, own)
+            return from_scipy(name, matrices)
         stack, start = np.empty(shape), 0
         for count, fields in self._members:
             value: Any = fields[name] if name in fields else DEFAULTS[name]

@@ -8,9 +8,22 @@ import numpy as np
 import scipy.sparse
 
 from qpjax.io._limits import require_memory
-from qpjax.problem import AXES, INFINITY, as_numbers, by_label, labels_in, reshaped, stacked
+from qpjax.problem import (
+    AXES,
+    INFINITY,
+    Sparse,
+    as_numbers,
+    by_label,
+    from_scipy,
+    is_sparse_list,
+    labels_in,
+    on_pattern,
+    reshaped,
+    stacked,
+)
 
-HostArray: TypeAlias = np.ndarray | scipy.sparse.csr_array
+# One sparse matrix is SciPy's, and a stack of them is a `Sparse` with NumPy values.
+HostArray: TypeAlias = np.ndarray | scipy.sparse.csr_array | Sparse
 Fields: TypeAlias = dict[str, HostArray]
 
 # Rows with two limits, `row_lb ≤ rows @ x ≤ row_ub`, keep that form until their family is known.
@@ -61,6 +74,8 @@ def batch_size(fields: Fields) -> int | None:
 
 def shared_if_repeated(name: str, array: HostArray) -> HostArray:
     """One copy of a stack whose members are all equal, and any other array as it is."""
+    if isinstance(array, Sparse):
+        return array.to_scipy() if np.all(array.values == array.values[:1]) else array
     if not isinstance(array, np.ndarray) or not is_stacked(name, array):
         return array
     repeated = all(np.array_equal(member, array[0]) for member in array[1:])
@@ -69,7 +84,7 @@ def shared_if_repeated(name: str, array: HostArray) -> HostArray:
 
 def is_absent(value: Any) -> bool:
     """None, or an empty array, which is MATLAB's way to leave an argument out."""
-    return value is None or 0 in np.shape(value)
+    return value is None or (not is_sparse_list(value) and 0 in np.shape(value))
 
 
 def tidy(
@@ -103,6 +118,11 @@ def tidy(
 
 
 def _as_float64(name: str, label: str, value: Any) -> HostArray:
+    if is_sparse_list(value) and len(FIELD_AXES[name]) == 2:
+        return from_scipy(label, [m.to_scipy() if isinstance(m, Sparse) else m for m in value])
+    if isinstance(value, Sparse) and len(FIELD_AXES[name]) == 2:
+        values = np.asarray(value.values, np.float64)
+        return on_pattern(values, value.pattern) if value.ndim == 3 else value.to_scipy()
     sparse = scipy.sparse.issparse(value)
     array: Any = value if sparse else np.asarray(as_numbers(name, value, label))
     if array.dtype.kind not in "biuf":
@@ -145,6 +165,10 @@ def _check_shapes(fields: Fields, labels: Mapping[str, str]) -> None:
 
 
 def _check_numbers(name: str, label: str, array: HostArray) -> None:
+    if isinstance(array, Sparse):
+        for place in np.flatnonzero(~np.isfinite(array.values).all(axis=1)):
+            _check_numbers(name, f"{label}[{place}]", array.to_scipy(int(place)))
+        return
     values = array if isinstance(array, np.ndarray) else array.data
     bad = np.isnan(values) if name in _LIMITS else ~np.isfinite(values)
     if not bad.any():

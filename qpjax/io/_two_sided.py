@@ -13,8 +13,10 @@ import scipy.sparse
 from jaxtyping import Bool
 
 from qpjax.io._fields import DEFAULTS, Fields, HostArray, shared_if_repeated
+from qpjax.problem import Pattern, Sparse, on_pattern
 
 _FILE, _VERSION = "rows.json", 1
+_NO_ROWS = np.zeros(0, int)
 _OPTIONAL = frozenset({"lb", "ub", "offset"})
 
 
@@ -91,13 +93,9 @@ def split_rows(fields: Fields, roles: RowRoles) -> Fields:
         np.array(sorted(role), int) for role in (roles.equal, roles.capped, roles.floored)
     )
     if equal.size:
-        fields |= {"A_eq": rows[..., equal, :], "b_eq": upper[..., equal]}
+        fields |= {"A_eq": _selected(rows, equal), "b_eq": upper[..., equal]}
     if capped.size or floored.size:
-        matrices = [rows[..., capped, :], -rows[..., floored, :]]
-        if isinstance(rows, np.ndarray):
-            fields["A"] = np.concatenate(matrices, axis=-2)
-        else:
-            fields["A"] = scipy.sparse.csr_array(scipy.sparse.vstack(matrices))
+        fields["A"] = _selected(rows, capped, floored)
         fields["b"] = np.concatenate([upper[..., capped], -lower[..., floored]], axis=-1)
     # Splitting can leave a part that is the same throughout, as when only equalities move.
     return {
@@ -105,6 +103,20 @@ def split_rows(fields: Fields, roles: RowRoles) -> Fields:
         for name, array in fields.items()
         if name not in _OPTIONAL - roles.needed
     }
+
+
+def _selected(rows: Any, kept: np.ndarray, negated: np.ndarray = _NO_ROWS) -> HostArray:
+    """Some rows, and then the negatives of some."""
+    if isinstance(rows, Sparse):
+        # Each entry's number, counted from one, shows where it went and with which sign.
+        numbers = on_pattern(np.arange(1, len(rows.pattern) + 1), rows.pattern).to_scipy()
+        moved = scipy.sparse.coo_array(_selected(numbers, kept, negated))
+        values = np.asarray(rows.values)[:, np.abs(moved.data).astype(int) - 1]
+        return on_pattern(values * np.sign(moved.data), Pattern(moved.row, moved.col, moved.shape))
+    matrices = [rows[..., kept, :], -rows[..., negated, :]]
+    if isinstance(rows, np.ndarray):
+        return np.concatenate(matrices, axis=-2)
+    return scipy.sparse.csr_array(scipy.sparse.vstack(matrices))
 
 
 def _with_bounds_apart(fields: Fields) -> Fields:
@@ -118,7 +130,7 @@ def _with_bounds_apart(fields: Fields) -> Fields:
     if fields.keys() & {"lb", "ub"} or not _ends_with_identity(rows):
         return fields | {"row_lb": lower, "row_ub": upper}
     return fields | {
-        "rows": rows[..., :-n, :],
+        "rows": _selected(rows, np.arange(count - n)),
         "row_lb": lower[..., :-n],
         "row_ub": upper[..., :-n],
         "lb": lower[..., -n:],
@@ -131,6 +143,10 @@ def _ends_with_identity(rows: HostArray) -> bool:
     count, n = rows.shape[-2:]
     if count < n:
         return False
+    if isinstance(rows, Sparse):
+        last: Any = _selected(rows, np.arange(count - n, count))
+        ones = last.rows == last.columns
+        return bool(ones.sum() == n and np.all(last.values == ones))
     if isinstance(rows, np.ndarray):
         return bool(np.all(rows[..., -n:, :] == np.eye(n, dtype=bool)))
     return (rows[-n:] - scipy.sparse.eye_array(n)).count_nonzero() == 0

@@ -9,7 +9,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qpjax._principal import principal_directions
-from qpjax.problem import INFINITY, QP, axes_of, batched_leaves, is_structured, named_leaves, times
+from qpjax.problem import (
+    INFINITY,
+    QP,
+    axes_of,
+    batched_leaves,
+    dense_if_small,
+    is_structured,
+    named_leaves,
+    sparse_fields,
+    times,
+)
 
 Layout = tuple[tuple[str, tuple[int, ...]], ...]
 
@@ -32,8 +42,8 @@ class Encoder:
     @classmethod
     def whitening(cls, train: QP, max_features: int) -> Self:
         """The principal components of the data that varies."""
-        # The place of a sparse matrix's value means nothing once its pattern changes.
-        varying = batched_leaves(train).items()
+        # The place of a large sparse matrix's value means nothing once its pattern changes.
+        varying = batched_leaves(dense_if_small(train)).items()
         leaves = {k: v for k, v in varying if not k.endswith(("offset", "values"))} or {
             "c": train.c
         }
@@ -49,7 +59,7 @@ class Encoder:
     @classmethod
     def standardising(cls, train: QP) -> Self:
         """Every entry of every field."""
-        leaves = named_leaves(train)
+        leaves = named_leaves(dense_if_small(train))
         blocks, cutoffs = _blocks(leaves, train.batch_size or 1)
         data = np.hstack(blocks)
         spreads = np.where(np.ptp(data, axis=0) > 0, data.std(axis=0), 1)
@@ -62,6 +72,7 @@ class Encoder:
 
     def __call__(self, qp: QP) -> Float[Array, " features"]:
         leaves = named_leaves(qp)
+        leaves |= {k: v.todense() for k, v in sparse_fields(qp).items() if k in dict(self.layout)}
         if "Q" in dict(self.layout) and is_structured(qp.Q):
             leaves["Q"] = times(qp.Q, jnp.eye(qp.n, dtype=qp.c.dtype))
         for name, shape in self.layout:

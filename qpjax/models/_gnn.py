@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from qpjax._loop_ops import or_one, ordinary_size
-from qpjax.problem import QP, Rows, diagonal_of, right_hand_side, symmetric, times
+from qpjax.problem import QP, Rows, dense_if_small, diagonal_of, right_hand_side, symmetric, times
 
 _POWER_STEPS = 8
 _FAR = 1e4  # A limit this many times as far as is usual stands for none.
@@ -138,7 +138,7 @@ class GNN(nnx.Module):
         self.head.kernel[...] = self.head.kernel[...].at[:, 0].set(0)
 
     def __call__(self, qp: QP) -> Float[Array, "n k"]:
-        graph = _graph(qp)
+        graph = _graph(dense_if_small(qp))
         variables = self.read_variables(graph.variables)
         constraints = self.read_constraints(graph.constraints)
         for exchange in self.rounds:

@@ -2,7 +2,7 @@
 
 from qpjax.problem._arrays import MAX_DENSIFIED_ENTRIES, as_floats, unchecked
 from qpjax.problem._blocks import BLOCKS, Block, blocks_of, present_blocks, violations
-from qpjax.problem._forms import as_numbers, reshaped
+from qpjax.problem._forms import as_numbers, is_sparse_list, reshaped
 from qpjax.problem._host import (
     Matrices,
     SparseForm,
@@ -13,6 +13,7 @@ from qpjax.problem._host import (
     to_scipy,
 )
 from qpjax.problem._labels import by_label, labels_in, stacked
+from qpjax.problem._like_an_array import stays_sparse
 from qpjax.problem._matrices import (
     Diagonal,
     Hessian,
@@ -27,8 +28,17 @@ from qpjax.problem._matrices import (
     symmetric_times,
     times,
 )
+from qpjax.problem._matrix_forms import (
+    canonical,
+    dense_if_small,
+    densely,
+    in_form_of,
+    sparse_fields,
+)
+from qpjax.problem._matrix_intake import from_scipy, in_faster_form, is_worth_keeping_sparse
 from qpjax.problem._padding import buckets, unpadded
-from qpjax.problem._qp import QP, amended, densely, objective, perturbed, require_qp, unwrapped
+from qpjax.problem._pattern import Pattern, positions
+from qpjax.problem._qp import QP, amended, objective, perturbed, require_qp, unwrapped
 from qpjax.problem._rows import (
     INFINITY,
     Outcome,
@@ -55,12 +65,12 @@ from qpjax.problem._shapes import (
     with_batch_axis,
 )
 from qpjax.problem._solution import Solution, Status, blank_failure, first_status
-from qpjax.problem._sparse import (
-    Sparse,
+from qpjax.problem._sparse import Sparse, on_pattern
+from qpjax.problem._sparse_algebra import (
     has_sparse,
     is_positive_definite,
+    restricted,
     stack_rows,
-    stays_sparse,
     symmetric_pivots,
 )
 from qpjax.problem._validity import (

@@ -85,7 +85,8 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 
 def _list_leaves(value: Any) -> list[Any]:
-    return jax.tree.leaves(value) if isinstance(value, list | tuple) else []
+    is_container = isinstance(value, list | tuple) or hasattr(value, "__jax_array__")
+    return jax.tree.leaves(value) if is_container else []
 
 
 def _known_dtype(name: str, value: Array | np.ndarray) -> np.dtype:

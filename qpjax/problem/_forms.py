@@ -9,6 +9,8 @@ import jax
 import numpy as np
 import scipy.sparse
 
+from qpjax.problem._sparse import Sparse
+
 Axes = Mapping[str, tuple[str, ...]]
 
 _NO_LIMIT = {"lb": -np.inf, "row_lb": -np.inf, "ub": np.inf, "row_ub": np.inf, "b": np.inf}
@@ -21,7 +23,7 @@ def as_numbers(name: str, value: Any, label: str | None = None) -> Any:
 
     None is no limit. Any other value is returned as it is, for the caller to take or refuse.
     """
-    if scipy.sparse.issparse(value) or isinstance(value, jax.Array):
+    if _is_sparse(value) or isinstance(value, jax.Array) or is_sparse_list(value):
         return value
     if isinstance(value, list | tuple) and name in _NO_LIMIT:
         value = jax.tree.map(
@@ -49,6 +51,14 @@ def as_numbers(name: str, value: Any, label: str | None = None) -> Any:
         else:
             return array
     return floats
+
+
+def is_sparse_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) and len(value) > 0 and all(map(_is_sparse, value))
+
+
+def _is_sparse(value: Any) -> bool:
+    return isinstance(value, Sparse) or scipy.sparse.issparse(value)
 
 
 def _holds_na(dtype: Any) -> bool:

@@ -15,7 +15,8 @@ from qpjax.problem._arrays import own_floats, unchecked
 from qpjax.problem._forms import as_numbers, is_triangular, reshaped
 from qpjax.problem._labels import by_label, labels_in, stacked
 from qpjax.problem._matrices import is_structured
-from qpjax.problem._sparse import as_matrix
+from qpjax.problem._matrix_intake import as_matrix
+from qpjax.problem._sparse import Sparse
 
 _MATRICES = ("Q", "A", "A_eq")
 # A family's Q comes with every batch. Once converted it cannot change, so one look is enough.
@@ -60,6 +61,11 @@ def _is_triangular(given: Any, Q: Any) -> bool:
         return is_triangular(Q)
     if Q is None or _CLEARED.get(id(Q)) is Q:
         return False
+    if isinstance(Q, Sparse) and not scipy.sparse.issparse(given):
+        # Traced values are taken to be nonzero.
+        return Q.pattern.is_triangular and (
+            not _is_on_host(Q.values) or is_triangular(Q.to_scipy())
+        )
     if scipy.sparse.issparse(given) or _is_on_host(Q):
         if is_triangular(given if scipy.sparse.issparse(given) else np.asarray(Q)):
             return True

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from qpjax.problem._forms import Axes
+from qpjax.problem._like_an_array import stays_sparse
 from qpjax.problem._sparse import Sparse
 
 # For each axis of an array, a pandas index or None.
@@ -122,7 +123,8 @@ def _order(index: Any, reference: Any, name: str, owner: str, noun: str) -> np.n
 
 def _is_indifferent(array: Any, axes: list[int], order: np.ndarray) -> bool:
     """As a row of ones is, and bounds that are all the same."""
-    if isinstance(array, jax.core.Tracer | Sparse):
+    is_large = isinstance(array, Sparse) and stays_sparse(array.shape)
+    if is_large or isinstance(jax.tree.leaves(array)[0], jax.core.Tracer):
         return False
     if any(array.shape[axis] != len(order) for axis in axes):
         return True  # The check of shapes has the better message.

@@ -11,7 +11,8 @@ from qpjax._loop_ops import total
 from qpjax.problem._arrays import as_floats, checked_pytree, unchecked
 from qpjax.problem._forms import as_numbers
 from qpjax.problem._labels import labels_in, stacked
-from qpjax.problem._sparse import Sparse
+from qpjax.problem._sparse import Sparse, on_pattern
+from qpjax.problem._sparse_algebra import plus_diagonal, symmetric_part
 
 
 @checked_pytree
@@ -78,7 +79,9 @@ def rank_of(Q: Hessian) -> int:
 
 def symmetric(Q: Hessian) -> Hessian:
     """The symmetric part, which is all that the objective sees."""
-    return Q if is_structured(Q) or isinstance(Q, Sparse) else (Q + Q.mT) / 2
+    if isinstance(Q, Sparse):
+        return symmetric_part(Q)
+    return Q if is_structured(Q) else (Q + Q.mT) / 2
 
 
 def times(Q: Hessian, x: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
@@ -93,7 +96,9 @@ def times(Q: Hessian, x: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
 
 def symmetric_times(Q: Hessian, x: Float[Array, " n"]) -> Float[Array, " n"]:
     """`times(symmetric(Q), x)`, without forming that matrix."""
-    return times(Q, x) if is_structured(Q) or isinstance(Q, Sparse) else (Q @ x + x @ Q) / 2
+    if isinstance(Q, Sparse):
+        return (Q @ x + Q.mT @ x) / 2
+    return times(Q, x) if is_structured(Q) else (Q @ x + x @ Q) / 2
 
 
 def diagonal_of(Q: Hessian) -> Float[Array, " n"]:
@@ -109,14 +114,15 @@ def shifted(Q: Hessian, diagonal: Float[Array, " n"]) -> Hessian:
         return unchecked(Diagonal, {"diagonal": diagonal})
     if isinstance(Q, Diagonal | LowRank):
         return unchecked(type(Q), {**vars(Q), "diagonal": Q.diagonal + diagonal})
-    return Q.plus_diagonal(diagonal) if isinstance(Q, Sparse) else Q + jnp.diag(diagonal)
+    return plus_diagonal(Q, diagonal) if isinstance(Q, Sparse) else Q + jnp.diag(diagonal)
 
 
 def rescaled(Q: Hessian, scale: Float[Array, " n"]) -> Hessian:
     """`diag(scale) Q diag(scale)`, with its structure kept."""
     if Q is None:
         return None
-    assert not isinstance(Q, Sparse)
+    if isinstance(Q, Sparse):
+        return on_pattern(scale[Q.rows] * Q.values * scale[Q.columns], Q.pattern)
     if not is_structured(Q):
         return scale[:, None] * Q * scale[None, :]
     Q = as_low_rank(Q, scale)

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 
 from qpjax.problem._matrices import Diagonal, Hessian, LowRank
+from qpjax.problem._matrix_forms import dense_if_small
 from qpjax.problem._qp import QP, require_qp
 from qpjax.problem._solution import Solution
-from qpjax.problem._sparse import has_sparse
+from qpjax.problem._sparse_algebra import has_sparse
 
 
 class Bucket(NamedTuple):
@@ -36,7 +37,7 @@ def buckets(instances: Sequence[QP]) -> list[Bucket]:
         require_qp(qp)
         if qp.batch_size is not None:
             raise ValueError(f"instance {place} of the list is a batch: list single instances")
-        if has_sparse(qp):
+        if has_sparse(dense_if_small(qp)):
             raise ValueError(f"instance {place} is too large for the graph network, which is dense")
         groups[_rounded_up(qp.n), qp.Q is None].append(place)
     result = []

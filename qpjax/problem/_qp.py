@@ -15,7 +15,7 @@ from qpjax.problem._arrays import as_floats, checked_pytree, own_floats, placed,
 from qpjax.problem._intake import checked_fields, warn_if_triangular
 from qpjax.problem._matrices import Hessian, shifted, times
 from qpjax.problem._solution import indexed
-from qpjax.problem._sparse import densified
+from qpjax.problem._sparse import Sparse
 
 
 @checked_pytree
@@ -35,8 +35,9 @@ class QP:
     pandas objects are matched by label, and `x` is in the order of the first that labels the
     variables, from Q, c, A, A_eq, lb and ub. The QP keeps no labels, so `replace` goes by position.
 
-    Q, A and A_eq may be SciPy sparse matrices, or lists of them for a batch. One with more than
-    4,000,000 entries, zeros included, stays sparse, and a smaller one is made dense.
+    Q, A and A_eq may be `Sparse` or SciPy sparse matrices, or lists of them for a batch, whose
+    patterns are merged. SciPy input becomes a `Sparse` if it has 1,000 entries or more and stores
+    at most a quarter of them, or has over 4,000,000. Otherwise it is made dense, which is faster.
 
     >>> qp = qpjax.QP(jnp.eye(2), -jnp.ones((100, 2)), [[1.0, 1.0]], [1.0], lb=0.0)
     >>> qp.batch_size, qp.n
@@ -128,14 +129,20 @@ class QP:
         return _at_points(violation, self, x)
 
     def __repr__(self) -> str:
-        leaves = _shapes.named_leaves(self).items()
+        leaves = _shapes.named_matrices(self).items()
         shapes = ", ".join(f"{name}={getattr(leaf, 'shape', leaf)}" for name, leaf in leaves)
         return f"QP({shapes})"
 
 
 def _on_device(fields: dict[str, Any]) -> dict[str, Any]:
     batch = unchecked(QP, fields).batch_size is not None
-    return dict(zip(fields, placed(list(fields.values()), batch=batch), strict=True))
+    # A sparse matrix stays the same object, by which a model knows it.
+    new = {k: v for k, v in fields.items() if not _is_placed_sparse(v)}
+    return fields | placed(new, batch=batch)
+
+
+def _is_placed_sparse(field: Any) -> bool:
+    return isinstance(field, Sparse) and isinstance(field.values, jax.Array)
 
 
 def _is_like(name: str, new: Any, old: Any) -> bool:
@@ -159,11 +166,6 @@ def require_qp(qp: Any) -> None:
 def amended(qp: QP, **fields: Hessian) -> QP:
     """`qp.replace` for arrays that qpjax made: no conversion and no checks."""
     return unchecked(QP, {**vars(qp), **fields})
-
-
-def densely(qp: QP) -> QP:
-    """One instance with no `Sparse` matrix, for the solvers in JAX."""
-    return amended(qp, **{name: densified(getattr(qp, name)) for name in ("Q", "A", "A_eq")})
 
 
 def perturbed(qp: QP, gamma: Float[Array, ""] | float | None) -> QP:

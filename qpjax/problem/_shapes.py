@@ -1,6 +1,5 @@
 """Which axis of a QP's fields is the batch, and whether the shapes agree."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -9,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from qpjax.problem._arrays import unchecked
 from qpjax.problem._sparse import Sparse
+from qpjax.problem._sparse_algebra import as_batch
 
 # A QP. That class is built on this file, which needs only its fields.
 Problem = TypeVar("Problem", bound=Any)
@@ -29,12 +30,11 @@ AXES = {
     "offset": (),
 }
 _FIELDS = ("Q", "c", "A", "b", "A_eq", "b_eq", "lb", "ub", "offset")
-_SPARSE_PARTS = ("values", "rows", "columns")
-_PARTS = ("factor", "diagonal", *_SPARSE_PARTS)
+_PARTS = ("factor", "diagonal")
 
 
 def axes_of(name: str) -> tuple[str, ...]:
-    return (f"{name.split('.')[0]} entries",) if name.endswith(_SPARSE_PARTS) else AXES[name]
+    return (f"{name.split('.')[0]} entries",) if name.endswith(".values") else AXES[name]
 
 
 def named_leaves(qp: Any) -> dict[str, Array]:
@@ -43,12 +43,20 @@ def named_leaves(qp: Any) -> dict[str, Array]:
     leaves: dict[str, Array] = {}
     for name in _FIELDS:
         field = getattr(qp, name)
-        if hasattr(field, "__dataclass_fields__"):
+        if isinstance(field, Sparse):
+            leaves[f"{name}.values"] = field.values
+        elif hasattr(field, "__dataclass_fields__"):
             parts = (part for part in _PARTS if part in vars(field))
             leaves |= {f"{name}.{part}": getattr(field, part) for part in parts}
         elif field is not None:
             leaves[name] = field
     return leaves
+
+
+def named_matrices(qp: Any) -> dict[str, Any]:
+    """`named_leaves`, with each sparse matrix whole and under its field's name."""
+    leaves = {name.removesuffix(".values"): leaf for name, leaf in named_leaves(qp).items()}
+    return leaves | {k: v for k in ("Q", "A", "A_eq") if isinstance(v := getattr(qp, k), Sparse)}
 
 
 def batched_leaves(qp: Any) -> dict[str, Array]:
@@ -79,12 +87,7 @@ def varying_fields(qp: Any) -> set[str]:
 
 def check(qp: Any) -> None:
     """Raises a ValueError that names the first field whose shape does not fit."""
-    leaves: dict[str, Any] = named_leaves(qp)
-    for name in ("Q", "A", "A_eq"):
-        if isinstance(matrix := getattr(qp, name), Sparse):
-            leaves[name] = jax.ShapeDtypeStruct(
-                matrix.values.shape[:-1] + matrix.shape, matrix.dtype
-            )
+    leaves = named_matrices(qp)
     for matrix, vector in (("A", "b"), ("A_eq", "b_eq")):
         if (matrix in leaves) != (vector in leaves):
             given, missing = (matrix, vector) if matrix in leaves else (vector, matrix)
@@ -122,29 +125,31 @@ def check_operand(name: str, array: Array, shape: tuple[int, ...], qp: Any) -> N
 def stack(instances: Sequence[Problem]) -> Problem:
     if not instances:
         raise ValueError("there are no instances to stack")
-    instances = _on_common_patterns(instances)
     for index, qp in enumerate(instances):
         if qp.batch_size is not None:
             raise ValueError(f"instance {index} is a batch already")
         if repr(qp) != repr(instances[0]):
             raise ValueError(f"instance {index} is {qp}, but instance 0 is {instances[0]}")
 
+    instances = _in_common_forms(instances)
+
     def merge(first: Array, *rest: Array) -> Array:
         shared = all(leaf is first or np.array_equal(leaf, first) for leaf in rest)
-        return first if shared else jnp.asarray(np.stack([first, *rest]))
+        return jnp.asarray(first if shared else np.stack([first, *rest]))
 
     return with_batch_axis(jax.tree.map(merge, *instances), len(instances))
 
 
-def _on_common_patterns(instances: Sequence[Problem]) -> Sequence[Problem]:
+def _in_common_forms(instances: Sequence[Problem]) -> Sequence[Problem]:
+    """A matrix is sparse, on the union of its patterns, only if it is sparse in every instance."""
     for name in ("Q", "A", "A_eq"):
         matrices = [getattr(qp, name) for qp in instances]
-        is_sparse = all(isinstance(matrix, Sparse) and matrix.ndim == 2 for matrix in matrices)
-        if is_sparse and any(matrix is not matrices[0] for matrix in matrices):
-            joint = Sparse.of(name, [matrix.to_scipy() for matrix in matrices], batched=True)
+        patterns = {matrix.pattern if isinstance(matrix, Sparse) else None for matrix in matrices}
+        if len(patterns) > 1:
+            common = map(np.asarray, matrices) if None in patterns else as_batch(name, matrices)
             instances = [
-                qp.replace(**{name: dataclasses.replace(joint, values=values)})
-                for qp, values in zip(instances, joint.values, strict=True)
+                unchecked(type(qp), vars(qp) | {name: matrix})
+                for qp, matrix in zip(instances, common, strict=True)
             ]
     return instances
 

@@ -1,212 +1,211 @@
-"""A sparse matrix as a pytree, for problems too large to make dense."""
+"""A sparse matrix, or a batch with one pattern, as a pytree."""
 
-import dataclasses
 import math
 import weakref
-from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from qpjax._callback import numpy_callback
-from qpjax.problem._arrays import MAX_DENSIFIED_ENTRIES, as_floats, own_floats
+from qpjax.problem._arrays import MAX_DENSIFIED_ENTRIES, own_floats, placed, unchecked
+from qpjax.problem._like_an_array import LikeAnArray
+from qpjax.problem._pattern import Assembly, Indices, Pattern, assembly
 
-# A SciPy sparse matrix is made dense up to this many entries, and kept sparse above.
-MAX_MADE_DENSE = 4_000_000
-# From this many entries on, comparing a dense matrix with its last copy beats copying it again.
-_WORTH_COMPARING = 2**16
-# Converted matrices by their contents, for as long as something else holds them.
-_IN_USE: weakref.WeakValueDictionary[tuple, Any] = weakref.WeakValueDictionary()
+# The dense forms of a JAX array of values, by its id and then by pattern, for as long as it lives.
+_DENSE: dict[int, dict[Pattern, Array]] = {}
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Sparse:
-    """Coordinate form, in which repeated entries add up. A batch differs in `values` alone."""
+class Sparse(LikeAnArray):
+    """A matrix in coordinate form, for Q, A or A_eq. A leading axis on `values` is a batch.
+
+    Entry `(rows[i], columns[i])` is `values[..., i]`. Entries at one place are summed into the
+    first, and the order is otherwise kept. `values` is the only leaf of the pytree, so it can be
+    traced and differentiated, and a gradient has the same pattern. The pattern is static.
+
+    >>> A = qpjax.Sparse([[1.0, 2.0], [3.0, 4.0]], rows=[0, 1], columns=[2, 0], shape=(2, 3))
+    >>> qpjax.QP(None, [1.0, 1.0, 1.0], A, [1.0, 1.0], lb=0.0).batch_size
+    2
+    >>> A.shape, A[1].toarray().tolist()
+    ((2, 2, 3), [[0.0, 0.0, 3.0], [4.0, 0.0, 0.0]])
+
+    As for a dense Q, the symmetric part counts, so give both triangles.
+
+    It can stand in for the dense array. `@`, `.mT`, `abs`, negation, multiplication by a number and
+    indexing a batch use the stored entries. Other arithmetic, indexing, methods such as `sum`, and
+    NumPy's functions make it dense first, and so do those of `jax.numpy` up to 4,000,000 entries.
+
+    Attributes:
+        values: The stored entries.
+        pattern: Their places, as a hashable object with `rows`, `columns` and one matrix's `shape`.
+
+    Raises:
+        TypeError: If `rows` or `columns` is traced, or does not hold integers.
+        ValueError: If an index is negative or out of range, or the lengths differ.
+    """
 
     values: Float[Array, "*batch entries"]
-    rows: Int[Array, " entries"]
-    columns: Int[Array, " entries"]
-    shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
+    pattern: Pattern
 
-    __array_ufunc__ = None  # NumPy then leaves `array @ sparse` to `__rmatmul__`.
+    def __init__(self, values: Any, rows: Any, columns: Any, shape: tuple[int, ...]) -> None:
+        values = own_floats("values", values)
+        if isinstance(shape, tuple) and values.ndim == 2 and shape[:-2] == values.shape[:1]:
+            shape = shape[1:]  # That of another batch.
+        plan = assembly(rows, columns, shape)
+        if values.ndim not in (1, 2) or values.shape[-1] != len(rows):
+            raise ValueError(
+                f"values has shape {values.shape}, but must have shape ({len(rows)},) as rows and "
+                "columns do, or that with a batch axis in front"
+            )
+        values = placed(summed(values, plan).values, batch=values.ndim == 2)
+        vars(self).update(values=values, pattern=plan.pattern)
 
-    @classmethod
-    def of(cls, name: str, matrices: Sequence[Any], *, batched: bool) -> Self:
-        """Some SciPy matrices of one shape, on the union of their patterns."""
-        shape = matrices[0].shape
-        if any(matrix.shape != shape for matrix in matrices):
-            raise ValueError(f"the sparse matrices in {name} differ in shape")
-        parts = [scipy.sparse.coo_array(matrix) for matrix in matrices]
-        places = [part.row.astype(np.int64) * shape[1] + part.col for part in parts]
-        pattern = np.unique(np.concatenate(places))
-        values = np.zeros(
-            (len(parts), len(pattern)), np.result_type(float, *(p.dtype for p in parts))
-        )
-        for row, place, part in zip(values, places, parts, strict=True):
-            np.add.at(row, np.searchsorted(pattern, place), part.data)
-        rows, columns = (jnp.asarray(index, jnp.int32) for index in np.divmod(pattern, shape[1]))
-        return cls(as_floats(name, values if batched else values[0]), rows, columns, shape)
-
-    def to_scipy(self, index: int = 0) -> scipy.sparse.csr_array:
-        """The matrix, or that of one instance of a batch."""
-        values = np.asarray(self.values, float)
-        places = np.asarray(self.rows), np.asarray(self.columns)
-        return scipy.sparse.csr_array(
-            (values[index] if values.ndim > 1 else values, places), self.shape
-        )
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("a Sparse matrix cannot be changed: make a new one")
 
     @property
-    def ndim(self) -> int:
-        return self.values.ndim + 1
+    def rows(self) -> Indices:
+        """Each entry's row, in a read-only NumPy array."""
+        return self.pattern.rows
+
+    @property
+    def columns(self) -> Indices:
+        """Each entry's column, in a read-only NumPy array."""
+        return self.pattern.columns
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the dense array, with any batch axis in front."""
+        return (*getattr(self.values, "shape", ())[:-1], *self.pattern.shape)
 
     @property
     def dtype(self) -> np.dtype:
         return self.values.dtype
 
     @property
-    def T(self) -> "Sparse":
-        return Sparse(self.values, self.columns, self.rows, (self.shape[1], self.shape[0]))
+    def mT(self) -> "Sparse":
+        """The transpose of each matrix."""
+        return on_pattern(self.values, self.pattern.T)
 
-    def __len__(self) -> int:
-        return self.shape[0]
+    @property
+    def T(self) -> Any:
+        """The transpose. As for an array, it reverses all three axes of a batch."""
+        return self.mT if self.ndim == 2 else self.todense().T
+
+    def to_scipy(self, index: int = 0) -> scipy.sparse.csr_array:
+        """The matrix, or that of one instance of a batch."""
+        values = np.asarray(self.values)
+        values = np.asarray(values[index] if values.ndim > 1 else values, float)
+        return scipy.sparse.csr_array((values, (self.rows, self.columns)), self.pattern.shape)
+
+    def todense(self) -> Float[Array, "*batch rows n"]:
+        """The dense array. One matrix may have 25,000,000 entries at most."""
+        values, pattern = self.values, self.pattern
+        if math.prod(pattern.shape) > MAX_DENSIFIED_ENTRIES:
+            raise ValueError(
+                f"this needs dense matrices, of at most {MAX_DENSIFIED_ENTRIES:,} entries, and a "
+                f"sparse one has shape {pattern.shape}"
+            )
+        if isinstance(values, np.ndarray | jax.core.Tracer):
+            return _scattered(values, pattern)
+        # The same array each time also tells a model, at no cost, that it knows the matrix.
+        dense = _DENSE.get(id(values), {}).get(pattern)
+        if dense is None or dense.is_deleted():
+            with jax.ensure_compile_time_eval():
+                if values.committed:
+                    dense = _scattered(values, pattern)
+                else:  # NumPy is done before XLA could compile.
+                    with jax.enable_x64(values.dtype == np.float64):
+                        dense = jax.device_put(_scattered(np.asarray(values), pattern))
+            if self.size <= MAX_DENSIFIED_ENTRIES:
+                weakref.finalize(values, _DENSE.pop, id(values), None)
+                _DENSE.setdefault(id(values), {})[pattern] = dense
+        return dense
+
+    def diagonal(self, *args: Any, **kwargs: Any) -> Array:
+        """As an array's."""
+        if args or kwargs or self.ndim > 2:
+            return self.todense().diagonal(*args, **kwargs)
+        (own,) = np.nonzero(self.rows == self.columns)
+        return jnp.zeros(min(self.shape), self.dtype).at[self.rows[own]].set(self.values[own])
+
+    def __getitem__(self, index: Any) -> Any:
+        if self.ndim == 3 and isinstance(index, int | np.integer | slice):
+            return on_pattern(self.values[index], self.pattern)
+        return super().__getitem__(index)
 
     def __abs__(self) -> "Sparse":
-        return dataclasses.replace(self, values=jnp.abs(self.values))
+        return on_pattern(abs(self.values), self.pattern)
 
-    def __pow__(self, power: int) -> "Sparse":
-        return dataclasses.replace(self, values=self.values**power)
+    def __neg__(self) -> "Sparse":
+        return on_pattern(-self.values, self.pattern)
 
-    def __matmul__(self, x: Float[Array, "n *k"]) -> Float[Array, "m *k"]:
-        terms = jnp.expand_dims(self.values, range(1, x.ndim)) * jnp.asarray(x)[self.columns]
+    def __mul__(self, other: Any) -> Any:
+        if np.ndim(other) == 0:
+            return on_pattern(self.values * other, self.pattern)
+        return self.todense() * other
+
+    __rmul__ = __mul__
+
+    def __pow__(self, power: Any) -> Any:
+        if isinstance(power, int | float) and power > 0:
+            return on_pattern(self.values**power, self.pattern)
+        return self.todense() ** power
+
+    def __matmul__(self, x: Any) -> Array:
+        if not self._multiplies(x, self.shape[-1], 0):
+            return self.todense() @ x
+        x = jnp.asarray(x)
+        terms = jnp.expand_dims(self.values, range(1, x.ndim)) * x[self.columns]
         return jax.ops.segment_sum(terms, self.rows, self.shape[0])
 
-    def __rmatmul__(self, z: Float[Array, " m"]) -> Float[Array, " n"]:
-        return self.T @ z
+    def __rmatmul__(self, z: Any) -> Array:
+        if not self._multiplies(z, self.shape[-2], -1):
+            return z @ self.todense()
+        return (self.mT @ z.T).T
 
-    def diagonal(self) -> Float[Array, " n"]:
-        on_diagonal = jnp.where(self.rows == self.columns, self.values, 0)
-        return jax.ops.segment_sum(on_diagonal, self.rows, self.shape[0])
+    def _multiplies(self, operand: Any, size: int, axis: int) -> bool:
+        """Whether this is one matrix, and the operand a vector or a matrix that fits it."""
+        is_array = isinstance(operand, np.ndarray | jax.Array) and operand.ndim in (1, 2)
+        return self.ndim == 2 and is_array and operand.shape[axis] == size
 
-    def plus_diagonal(self, diagonal: Float[Array, " n"]) -> "Sparse":
-        places = jnp.arange(diagonal.size, dtype=jnp.int32)
-        parts = (self.values, diagonal), (self.rows, places), (self.columns, places)
-        values, rows, columns = map(jnp.concatenate, parts)
-        return Sparse(values, rows, columns, self.shape)
-
-
-def stays_sparse(shape: tuple[int, ...]) -> bool:
-    return math.prod(shape) > MAX_MADE_DENSE
+    def __repr__(self) -> str:
+        return f"Sparse(shape={self.shape}, entries={len(self.pattern)})"
 
 
-def as_matrix(name: str, value: Any) -> Any:
-    """`own_floats` of an array, a SciPy sparse matrix, or a list of those as a batch."""
-    if isinstance(value, Sparse):
-        return value
-    if type(value) is np.ndarray and value.ndim == 2 and value.size >= _WORTH_COMPARING:
-        return _copied_once(name, value)
-    batched = isinstance(value, list | tuple) and len(value) > 0
-    matrices = list(value) if batched else [value]
-    if not all(scipy.sparse.issparse(matrix) and matrix.ndim == 2 for matrix in matrices):
-        return own_floats(name, value)
-    return _converted(name, matrices, batched=True) if batched else _converted_once(name, value)
+def on_pattern(values: Any, pattern: Pattern) -> Sparse:
+    """With no copy and no checks."""
+    return unchecked(Sparse, {"values": values, "pattern": pattern})
 
 
-def _converted(name: str, matrices: list[Any], *, batched: bool) -> Float[Array, "..."] | Sparse:
-    if not stays_sparse(matrices[0].shape):
-        return as_floats(name, [m.toarray() for m in matrices] if batched else matrices[0])
-    if name == "Q" and all(matrix.shape[0] == matrix.shape[1] for matrix in matrices):
-        matrices = [matrix / 2 + matrix.T / 2 for matrix in matrices]
-    return Sparse.of(name, matrices, batched=batched)
+def summed(values: Any, plan: Assembly) -> Sparse:
+    """NumPy values stay in NumPy."""
+    pattern, targets = plan
+    if targets is None:
+        return on_pattern(values, pattern)
+    shape = *values.shape[:-1], len(pattern)
+    if not isinstance(values, np.ndarray):
+        return on_pattern(jnp.zeros(shape, values.dtype).at[..., targets].add(values), pattern)
+    sums = np.zeros(shape, values.dtype)
+    with np.errstate(invalid="ignore", over="ignore"):  # A solve reports these in its status.
+        np.add.at(sums.T, targets, values.T)
+    return on_pattern(sums, pattern)
 
 
-def _converted_once(name: str, matrix: Any) -> Float[Array, "..."] | Sparse:
-    """A family's matrix comes with every batch, and converting it can cost more than solving."""
-    matrix = matrix if matrix.format in ("csr", "csc") else matrix.tocsr()
-    contents = ((a.dtype, a.tobytes()) for a in (matrix.data, matrix.indices, matrix.indptr))
-    settings = jax.enable_x64.value, jax.default_device.value
-    key = (name, matrix.format, matrix.shape, *contents, *settings)
-    found = _IN_USE.get(key)
-    if found is None or any(leaf.is_deleted() for leaf in jax.tree.leaves(found)):
-        found = _converted(name, [matrix], batched=False)
-        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(found)):
-            _IN_USE[key] = found
-    return found
+def _scattered(values: Any, pattern: Pattern) -> Any:
+    shape, places = (*values.shape[:-1], *pattern.shape), (..., pattern.rows, pattern.columns)
+    if not isinstance(values, np.ndarray):
+        return jnp.zeros_like(values, shape=shape).at[places].set(values, unique_indices=True)
+    dense = np.zeros(shape, values.dtype)
+    dense[places] = values
+    return dense
 
 
-def _copied_once(name: str, matrix: np.ndarray) -> Float[Array, "rows n"]:
-    """The same array again also tells a model, at no cost, that it is the fitted matrix."""
-    key = name, id(matrix), matrix.shape, jax.enable_x64.value, jax.default_device.value
-    found = _IN_USE.get(key)
-    if found is not None and not found.is_deleted() and matrix.dtype.kind == "f":
-        with np.errstate(over="ignore"):
-            if np.array_equal(matrix.astype(found.dtype, copy=False), found):
-                return found
-    found = as_floats(name, matrix)
-    if not isinstance(found, jax.core.Tracer):
-        _IN_USE[key] = found
-    return found
-
-
-def densified(matrix: Any) -> Any:
-    """One instance's matrix as an array if it is `Sparse`, and otherwise as it is."""
-    if not isinstance(matrix, Sparse):
-        return matrix
-    if math.prod(matrix.shape) > MAX_DENSIFIED_ENTRIES:
-        raise ValueError(
-            f"pure JAX needs dense matrices, of at most {MAX_DENSIFIED_ENTRIES:,} entries, and a "
-            f"sparse one has shape {matrix.shape}"
-        )
-    blank = jnp.zeros(matrix.shape, matrix.dtype)
-    return blank.at[matrix.rows, matrix.columns].add(matrix.values)
-
-
-def has_sparse(tree: Any) -> bool:
-    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Sparse))
-    return any(isinstance(leaf, Sparse) for leaf in leaves)
-
-
-def stack_rows(matrices: Sequence[Any]) -> Any:
-    """`jnp.concatenate` for matrices of which some may be sparse. The result is then sparse too."""
-    if not has_sparse(matrices):
-        return jnp.concatenate(matrices)
-    parts, start = [], 0
-    for matrix in matrices:
-        if isinstance(matrix, Sparse):
-            parts.append((matrix.values, matrix.rows + start, matrix.columns))
-        else:
-            rows, columns = jnp.indices(matrix.shape, jnp.int32).reshape(2, -1)
-            parts.append((matrix.ravel(), rows + start, columns))
-        start += len(matrix)
-    values, rows, columns = map(jnp.concatenate, zip(*parts, strict=True))
-    return Sparse(values, rows, columns, (start, matrices[0].shape[1]))
-
-
-def symmetric_pivots(matrix: Any) -> Float[np.ndarray, " n"]:
-    """The D of a SciPy matrix's LDLᵀ, in the order of its rows. Zero if there is none."""
-    from scipy.sparse.linalg import splu
-
-    try:
-        options = {"SymmetricMode": True}
-        factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-    except RuntimeError:  # A zero pivot.
-        return np.zeros(matrix.shape[0])
-    return factors.U.diagonal()[factors.perm_c] * np.all(factors.perm_r == factors.perm_c)
-
-
-def is_positive_definite(Q: Sparse, shift: Float[Array, ""]) -> Array:
-    """Of `Q + shift I`, on the host: by diagonal dominance, or else by the signs of its pivots."""
-
-    def decide(Q: Sparse, shift: np.ndarray) -> np.bool_:
-        matrix = Q.to_scipy() + float(shift) * scipy.sparse.eye_array(len(Q))
-        if np.all(2 * matrix.diagonal() >= abs(matrix).sum(axis=1)):
-            return np.True_
-        return np.all(symmetric_pivots(matrix) > 0)
-
-    return numpy_callback(
-        decide, jax.ShapeDtypeStruct((), bool), Q, shift, vmap_method="sequential"
-    )
+jax.tree_util.register_pytree_with_keys(
+    Sparse,
+    lambda matrix: ([(jax.tree_util.GetAttrKey("values"), matrix.values)], matrix.pattern),
+    lambda pattern, leaves: on_pattern(*leaves, pattern),  # type: ignore[call-arg]
+    lambda matrix: ([matrix.values], matrix.pattern),
+)

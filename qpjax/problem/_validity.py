@@ -13,10 +13,12 @@ from qpjax._lapack import cholesky
 from qpjax._loop_linalg import inverse_factor
 from qpjax._loop_ops import any_of, largest, peak
 from qpjax.problem import _matrices
+from qpjax.problem._like_an_array import stays_sparse
 from qpjax.problem._qp import QP
 from qpjax.problem._shapes import first_instance, named_leaves
 from qpjax.problem._solution import Status, first_status
-from qpjax.problem._sparse import Sparse, is_positive_definite, stays_sparse
+from qpjax.problem._sparse import Sparse
+from qpjax.problem._sparse_algebra import is_positive_definite, plus_diagonal
 
 # Q counts as convex while no eigenvalue is below minus this times the largest.
 CONVEXITY_TOLERANCE = 1e-5
@@ -88,7 +90,7 @@ def negative_curvature(
 
     def falls_short(shift: Array) -> Array:
         if isinstance(Q, Sparse):
-            holds = is_positive_definite(Q.plus_diagonal(rounding), shift)
+            holds = is_positive_definite(plus_diagonal(Q, rounding), shift)
         else:
             holds = _has_factor(Q / top, (rounding + shift) / top, in_kernel)
         return ~holds & (shift < like.size * top)

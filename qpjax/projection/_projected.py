@@ -16,6 +16,7 @@ from qpjax.problem import (
     as_floats,
     blank_failure,
     check_operand,
+    dense_if_small,
     first_status,
     has_definite_hessian,
     has_valid_data,
@@ -69,6 +70,7 @@ def solve_projected(
         The `Solution` in the variables and constraints of `qp`.
     """
     P, origin = _checked_subspace(P, origin, qp)
+    qp = dense_if_small(qp)
     smoothing = Smoothing.checked(gamma=gamma, barrier=barrier)
     options = Options(solver=solver, max_iterations=max_iterations)
 
@@ -138,7 +140,7 @@ def matching_loss(
 
     The other arguments are those of `solve_projected`.
     """
-    require_qp(qp)
+    require_qp(qp := dense_if_small(qp))
     smoothed = jax.tree.leaves(Smoothing.checked(gamma=gamma, barrier=barrier))
     if not smoothed and not is_traced(qp.Q) and not has_definite_hessian(qp, None):
         raise ValueError(NOT_UNIQUE)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from qpjax.problem import QP, as_floats, check_operand, has_sparse, require_qp
+from qpjax.problem import QP, as_floats, check_operand, dense_if_small, has_sparse, require_qp
 from qpjax.projection._reduction import Subspace, reduce
 from qpjax.solvers import full_precision, solve, tolerances, vmap_keeping_shared
 
@@ -38,11 +38,12 @@ def to_standard_form(qp: QP, *, origin: Any = None) -> StandardForm:
     (1, [1.0, 1.0])
 
     Args:
-        qp: The problem. It must be dense, and not traced.
+        qp: The problem. It must not be traced, nor have a sparse matrix of over 4,000,000 entries.
         origin: A feasible point, or one for each instance. The default is zero if that is feasible,
             and otherwise a point in the relative interior.
     """
     require_qp(qp)
+    qp = dense_if_small(qp)
     if has_sparse(qp):
         raise ValueError("the standard form is dense, and this QP is too large to be made dense")
     origin = _feasible_point(qp) if origin is None else as_floats("origin", origin)

@@ -18,6 +18,7 @@ from qpjax.problem import (
     as_floats,
     blank_failure,
     check_operand,
+    dense_if_small,
     densely,
     joined_duals,
     perturbed,
@@ -114,7 +115,7 @@ def solve(
         A `Solution`. A numerical failure shows in its `status`, and never raises. Its `gap_bound`
         is infinite, since none is computed.
     """
-    require_qp(qp := unwrapped(qp))
+    require_qp(qp := dense_if_small(unwrapped(qp)))
     options = Options(solver=solver, max_iterations=max_iterations, tol=tol, strict=True)
     smoothing = Smoothing.checked(gamma=gamma, barrier=barrier)
     if warm_start is not None:

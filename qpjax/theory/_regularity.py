@@ -6,7 +6,15 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from qpjax.problem import INFINITY, QP, Status, batched_leaves, require_qp, with_batch_axis
+from qpjax.problem import (
+    INFINITY,
+    QP,
+    Status,
+    dense_if_small,
+    require_qp,
+    varying_fields,
+    with_batch_axis,
+)
 from qpjax.solvers import solve
 from qpjax.theory._radius import radius
 
@@ -66,7 +74,7 @@ def check_regularity(qp: QP) -> Regularity:
     the assumptions hold: zero is feasible, R = 1.41421, H = 3, m = 4
     """
     require_qp(qp)
-    qp = with_batch_axis(qp)
+    qp = with_batch_axis(dense_if_small(qp))
     if qp.batch_size == 0:
         raise ValueError("the batch is empty, so there is nothing to check")
     solution = solve(qp)
@@ -75,7 +83,7 @@ def check_regularity(qp: QP) -> Regularity:
         raise ValueError(f"instance {failed[0]}: {Status(status[failed[0]]).message}")
 
     feasible = np.flatnonzero(status != Status.INFEASIBLE.value)
-    regions = feasible if _CONSTRAINT_FIELDS & batched_leaves(qp).keys() else feasible[:1]
+    regions = feasible if _CONSTRAINT_FIELDS & varying_fields(qp) else feasible[:1]
     largest = 0.0
     for index in regions:
         largest = max(largest, radius(qp[index]))

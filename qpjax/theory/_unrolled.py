@@ -17,6 +17,7 @@ from qpjax.problem import (
     Solution,
     Status,
     blank_failure,
+    dense_if_small,
     first_status,
     has_valid_data,
     is_convex,
@@ -73,7 +74,7 @@ def unrolled_active_set(P: Any, qp: QP, *, gamma: ArrayLike, max_sets: int = 1_0
     Returns:
         A `Solution` whose `iterations` is the number of sets tried. It has no derivatives.
     """
-    P = projection(P, qp)
+    P = projection(P, qp := dense_if_small(qp))
     weight = Smoothing.checked(gamma=gamma, barrier=None).gamma
     if qp.Q is None and weight is None:
         raise ValueError("an LP is not strictly convex: pass a positive gamma, such as gamma=1e-6")

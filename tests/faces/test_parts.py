@@ -28,7 +28,7 @@ def test_gradients_for_each_form_of_a_hessian(count):
     rng, shared = np.random.default_rng(0), 0 if count == 1 else slice(None)
     factor, diagonal = rng.normal(size=(count, 4, 2)), rng.uniform(size=(count, 4))
     dense, skew = factor @ factor.mT + diagonal[:, :, None] * np.eye(4), np.eye(4, k=1)
-    sparse = Sparse.of("Q", list(map(scipy.sparse.csr_array, dense)), batched=count > 1)
+    sparse = Sparse(dense.reshape(count, 16)[shared], *np.divmod(np.arange(16), 4), (4, 4))
     c, x = rng.normal(size=(2, 3, 4))
     forms = dense[shared] + skew - skew.T, sparse, qpjax.LowRank(factor[shared], diagonal[shared])
     for Q in forms:

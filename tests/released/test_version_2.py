@@ -15,7 +15,7 @@ from qpjax.cli._main import main
 STORED = Path(__file__).parent / "stored" / "v2"
 # What release 3eff547 said of each model in `models/`, and the name of its unseen instances.
 FACTS = json.loads((STORED / "facts.json").read_text(encoding="utf-8"))
-EXACT = [kind for kind in FACTS if kind not in ("descent", "sparse")]
+EXACT = [kind for kind in FACTS if kind != "descent"]
 EXPORTED = ["updated", "splitting_then_pivots", "low_rank", "sparse"]
 
 

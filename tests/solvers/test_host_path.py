@@ -1,7 +1,5 @@
 """Sparse problems, which leave the device. The references are PIQP and finite differences."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +9,7 @@ from reference import piqp_optima
 
 import qpjax
 from qpjax import Status
-from qpjax.problem._sparse import Sparse
+from qpjax.problem import dense_if_small, from_scipy, on_pattern
 
 HOURS = 45
 
@@ -21,7 +19,7 @@ def store():
     """A battery with a limit on its ramps. Its matrices are stored dense."""
     rng, eye = np.random.default_rng(0), scipy.sparse.eye_array(HOURS)
     change = eye - scipy.sparse.eye_array(HOURS, k=-1)
-    return qpjax.QP(
+    qp = qpjax.QP(
         scipy.sparse.diags_array(np.repeat([1.0, 0.1], HOURS)),
         rng.normal(size=(3, 2 * HOURS)),
         scipy.sparse.hstack([change, 0 * eye]),
@@ -31,6 +29,7 @@ def store():
         lb=-1.1,
         ub=1.3,
     )
+    return dense_if_small(qp)
 
 
 def loss(qp, **options):
@@ -76,7 +75,7 @@ def test_tol_sets_the_accuracy(store, solver):
 @pytest.mark.parametrize("kept_sparse", [False, True])
 def test_derivatives_in_the_vectors_and_the_stored_entries(store, kept_sparse):
     names, rng = ("Q", "A", "A_eq"), np.random.default_rng(1)
-    sparse = {k: Sparse.of(k, [getattr(store, k)], batched=False) for k in names}
+    sparse = {k: from_scipy(k, [scipy.sparse.csr_array(getattr(store, k))])[0] for k in names}
     start = {k: v for k, v in vars(store).items() if v is not None}
     start = {k: sparse[k].values if k in names else v for k, v in start.items()}
     change = {k: rng.normal(size=v.shape) for k, v in start.items()}
@@ -84,7 +83,7 @@ def test_derivatives_in_the_vectors_and_the_stored_entries(store, kept_sparse):
     def of(fields):
         if not kept_sparse:  # The matrices stay visible, so that their sparsity is found.
             return loss(store.replace(**{k: v for k, v in fields.items() if k not in names}))
-        matrices = {k: dataclasses.replace(sparse[k], values=fields[k]) for k in names}
+        matrices = {k: on_pattern(fields[k], sparse[k].pattern) for k in names}
         return loss(qpjax.QP(**fields | matrices))
 
     ahead, behind = (of({k: v + s * change[k] for k, v in start.items()}) for s in (1e-5, -1e-5))

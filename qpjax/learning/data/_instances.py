@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from qpjax.problem import QP, buckets, require_qp, with_batch_axis
+from qpjax.problem import QP, buckets, dense_if_small, require_qp, with_batch_axis
 from qpjax.solvers import unplaced
 
 
@@ -34,7 +34,7 @@ class Instances:
         else:
             batch = QP.stack(train) if isinstance(train, Sequence) else train
             require_qp(batch)
-            batch = with_batch_axis(batch)
+            batch = with_batch_axis(dense_if_small(batch))
             groups = [Group(np.arange(batch.batch_size or 0), batch)]
             sizes = [batch.n] * len(groups[0].places)
         if not sizes:

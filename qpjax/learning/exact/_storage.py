@@ -11,7 +11,17 @@ import numpy as np
 
 from qpjax.faces import BandedBlueprint, Blueprint, Nearest, Past, Reference, StepSizes, Structure
 from qpjax.learning.exact._engine import ExactEngine
-from qpjax.problem import QP, Diagonal, LowRank, Sparse, check, named_leaves, unchecked
+from qpjax.problem import (
+    QP,
+    Diagonal,
+    LowRank,
+    Sparse,
+    check,
+    named_leaves,
+    on_pattern,
+    sparse_fields,
+    unchecked,
+)
 from qpjax.solvers import HostSolver
 
 Arrays = Mapping[str, np.ndarray]
@@ -24,6 +34,8 @@ def stored(engine: ExactEngine) -> tuple[dict[str, Any], dict[str, Any]]:
     arrays: dict[str, Any] = {
         f"instance.{name}": leaf for name, leaf in named_leaves(structure.first).items()
     }
+    for name, matrix in sparse_fields(structure.first).items():
+        arrays |= {f"instance.{name}.rows": matrix.rows, f"instance.{name}.columns": matrix.columns}
     if (past := engine.past) is not None:
         arrays |= {f"past.data.{name}": rows for name, rows in past.data.items()}
         arrays |= {"past.x": past.x, "past.multipliers": past.multipliers}
@@ -84,7 +96,10 @@ def _instance(arrays: Arrays) -> QP:
     for name, limits in (("Q", "c"), ("A", "b"), ("A_eq", "b_eq")):
         parts = _under(name, arrays)
         if "values" in parts:
-            fields[name] = Sparse(**parts, shape=(len(arrays[limits]), len(arrays["c"])))
+            checked = Sparse(**parts, shape=(len(arrays[limits]), len(arrays["c"])))
+            if checked.values.shape != parts["values"].shape:
+                raise ValueError(f"its {name} repeats an entry")
+            fields[name] = on_pattern(parts["values"], checked.pattern)
         elif parts:
             fields[name] = unchecked(LowRank if "factor" in parts else Diagonal, parts)
     check(qp := unchecked(QP, fields))

@@ -58,8 +58,9 @@ def _require_same_family(structure: Structure, more: QP) -> None:
         if not faces.is_repeat(getattr(more, name), matrix):
             raise ValueError(f"{name} differs from the one that was shared in the fit, {advice}")
     for name, leaf in given.items():
-        is_pattern, shape = leaf.dtype.kind != "f", fitted[name].shape
-        if leaf.shape[-1:] != shape[-1:] or (is_pattern and np.any(leaf != fitted[name])):
+        own, old = (getattr(qp, name.split(".")[0]) for qp in (more, structure.first))
+        is_moved = getattr(own, "pattern", None) != getattr(old, "pattern", None)
+        if is_moved or leaf.shape[-1:] != fitted[name].shape[-1:]:
             raise ValueError(f"{name} differs in its pattern or rank from the fitted one, {advice}")
 
 

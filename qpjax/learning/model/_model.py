@@ -19,7 +19,16 @@ from qpjax.learning.exact import ExactEngine, updated
 from qpjax.learning.model._engine import SubspaceEngine
 from qpjax.learning.model._storage import read_model, write_model
 from qpjax.learning.report import Report
-from qpjax.problem import QP, Solution, buckets, require_qp, unpadded, unwrapped
+from qpjax.problem import (
+    QP,
+    Solution,
+    buckets,
+    dense_if_small,
+    in_form_of,
+    require_qp,
+    unpadded,
+    unwrapped,
+)
 from qpjax.solvers import tolerances
 
 # A validation gap of this many times `tol` leaves few answers that need no refining.
@@ -118,8 +127,9 @@ class Model:
         self._check_once(problem := unwrapped(qp))
         self._warn_of_precision(problem, tol)
         if isinstance(engine := self._engine, ExactEngine):
+            problem = in_form_of(problem, engine.structure.first)
             return engine.solve(problem, tol, certify=certify, pure_jax=pure_jax)
-        best = self.report.best
+        problem, best = dense_if_small(problem), self.report.best
         hopeless = tol is not None and best is not None and bool(best.gap > _HOPELESS * tol)
         return engine.solve(problem, tol, certify=certify, pure_jax=pure_jax, hopeless=hopeless)
 
@@ -183,7 +193,7 @@ class Model:
         """
         engine = self._exact_engine("updated", "its subspace is trained on all instances at once")
         self._check_once(batch := QP.stack(more) if isinstance(more, Sequence) else unwrapped(more))
-        engine, report = updated(engine, self.report, batch)
+        engine, report = updated(engine, self.report, in_form_of(batch, engine.structure.first))
         return dataclasses.replace(self, k=engine.k, report=report, _engine=engine)
 
     def _exact_engine(self, action: str, why_not: str) -> ExactEngine:
@@ -196,7 +206,7 @@ class Model:
 
     def subspace(self, qp: QP) -> dict[str, Float[Array, "..."]]:
         """`P` and `origin` for an instance or a batch, as keywords for `solve_projected`."""
-        self._check(qp)
+        self._check(qp := dense_if_small(qp))
         if isinstance(engine := self._engine, ExactEngine):
             raise ValueError("an exact model has no fixed subspace: fit with a k for one")
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, PyTree
 from qpjax._atomic import atomic_file
 from qpjax.learning.settings import Settings, qualified_name
 from qpjax.learning.training._trainer import Progress
+from qpjax.problem import QP, amended, canonical, sparse_fields
 
 FORMAT, VERSION = "qpjax checkpoints", 1
 _SAME = 1e-4  # The last digits of a probe may differ by device.
@@ -69,6 +70,13 @@ def _numbered(progress: Progress) -> dict[str, np.ndarray]:
 
 
 def _numbers(tree: PyTree) -> list[np.ndarray]:
+    def with_patterns(node: Any) -> Any:
+        if not isinstance(node, QP):
+            return node
+        triples: dict[str, Any] = {k: canonical(k, v) for k, v in sparse_fields(node).items()}
+        return amended(node, **triples)
+
+    tree = jax.tree.map(with_patterns, tree, is_leaf=lambda node: isinstance(node, QP))
     leaves = [a for a in jax.tree.leaves(tree) if not jnp.issubdtype(a.dtype, jax.dtypes.prng_key)]
     return [np.nan_to_num(np.asarray(leaf, float), posinf=0, neginf=0) for leaf in leaves]
 

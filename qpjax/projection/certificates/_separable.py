@@ -5,7 +5,7 @@ splits into one small problem for each variable, over its own bounds, with a clo
 gives a lower bound on the optimum, and Newton's method on w needs only a small linear system.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -64,7 +64,8 @@ def around(qp: QP, solution: Solution) -> tuple[Dual, Candidate]:
         factor, curvatures = jnp.zeros((qp.n, 0), x.dtype), jnp.zeros_like(x)
         gradient = times(symmetric(qp.Q), x) + qp.c
         if isinstance(qp.Q, Sparse):  # A dominant diagonal leaves this much curvature to spare.
-            spare = 2 * qp.Q.diagonal() - abs(qp.Q) @ jnp.ones_like(x)
+            whole: Any = symmetric(qp.Q)
+            spare = 2 * whole.diagonal() - abs(whole) @ jnp.ones_like(x)
             curvatures = jnp.where(jnp.all(spare >= 0), spare, 0)
     lower, upper = (
         jnp.full_like(x, infinity) if bound is None else with_true_infinities(bound)

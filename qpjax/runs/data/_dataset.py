@@ -2,20 +2,19 @@
 
 import dataclasses
 import functools
-import hashlib
 import math
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import filelock
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from qpjax._atomic import atomic_file
 from qpjax.problem import Status
 from qpjax.runs.config import Data, FullSolver
+from qpjax.runs.data._digest import digest_of
 from qpjax.runs.data._full_solvers import Points, as_points, prepare
 from qpjax.runs.data._source import Problems, Source, open_source, size, take
 from qpjax.runs.data._stated_origin import stated_origin
@@ -59,7 +58,7 @@ def load_dataset(data: Data, solver: FullSolver, *, cache: Path | None = None) -
     wanted = count = source.train + source.test
     while True:
         instances = source.draw(count)
-        digest = _digest(instances)
+        digest = digest_of(instances, source.negated_rows)
         file = cache and cache / f"optima-v{_CACHE_VERSION}-{solver}-{digest}.npz"
         points = _cached(file, functools.partial(_solved, instances, solver, source.test))
         _require_optima(points, source, solver, redraw=data.redraw)
@@ -81,13 +80,6 @@ def load_dataset(data: Data, solver: FullSolver, *, cache: Path | None = None) -
         redrawn=int(test[-1]) + 1 - wanted,
         digest=digest,
     )
-
-
-def _digest(instances: Problems) -> str:
-    digest = hashlib.sha256(repr(instances).encode())
-    for leaf in jax.tree.leaves(instances):
-        digest.update(np.ascontiguousarray(leaf).data)
-    return digest.hexdigest()[:16]
 
 
 def _solved(instances: Problems, solver: FullSolver, block: int) -> Points:

@@ -29,6 +29,7 @@ class Source:
     test: int
     names: Sequence[str] | None = None
     variable_names: tuple[str, ...] | None = None
+    negated_rows: int = 0  # At the end of A, if they came from sparse rows that vary.
 
 
 def size(instances: Problems) -> int:
@@ -103,6 +104,9 @@ def _from_files(data: Data) -> Source:
         test=test,
         names=[str(batch.provenances[index]) for index in used],
         variable_names=batch.variable_names,
+        negated_rows=len(batch.roles.floored)
+        if batch.roles and batch.has_sparse_rows_that_vary
+        else 0,
     )
 
 

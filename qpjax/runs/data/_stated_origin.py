@@ -6,7 +6,7 @@ import scipy.optimize
 import scipy.sparse
 from jaxtyping import Float
 
-from qpjax.problem import QP, SparseForms, batched_leaves
+from qpjax.problem import QP, SparseForms, varying_fields
 from qpjax.runs.config import Data
 from qpjax.runs.data._source import Problems
 
@@ -36,7 +36,7 @@ def interior_point(qp: QP) -> Float[np.ndarray, " n"]:
     Without the first term this is the analytic centre, which an unbounded region lacks. S is the
     median size of the limits that are neither zero nor infinite, or 1 if there are none.
     """
-    for name in batched_leaves(qp).keys() & {"A", "b", "A_eq", "b_eq", "lb", "ub"}:
+    for name in varying_fields(qp) & {"A", "b", "A_eq", "b_eq", "lb", "ub"}:
         raise ValueError(f"data.origin = 'interior' needs shared constraints, and {name} varies")
     if qp.n > _MAX_VARIABLES:
         raise ValueError(f"data.origin = 'interior' takes at most {_MAX_VARIABLES:,} variables")
