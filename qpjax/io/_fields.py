@@ -166,8 +166,8 @@ def _check_shapes(fields: Fields, labels: Mapping[str, str]) -> None:
 
 def _check_numbers(name: str, label: str, array: HostArray) -> None:
     if isinstance(array, Sparse):
-        for place in np.flatnonzero(~np.isfinite(array.values).all(axis=1)):
-            _check_numbers(name, f"{label}[{place}]", array.to_scipy(int(place)))
+        for member in np.flatnonzero(~np.isfinite(array.values).all(axis=1)):
+            _check_numbers(name, f"{label}[{member}]", array.to_scipy(int(member)))
         return
     values = array if isinstance(array, np.ndarray) else array.data
     bad = np.isnan(values) if name in _LIMITS else ~np.isfinite(values)

@@ -3,13 +3,11 @@
 import jax
 import numpy as np
 import pytest
-import scipy.sparse
 
 import qpjax
 from qpjax.faces._curvature import Curvature
 from qpjax.faces._observations import gradients
 from qpjax.problem._qp import amended
-from qpjax.problem._sparse import Sparse
 
 
 @pytest.mark.parametrize("n", [5, 37])
@@ -28,7 +26,7 @@ def test_gradients_for_each_form_of_a_hessian(count):
     rng, shared = np.random.default_rng(0), 0 if count == 1 else slice(None)
     factor, diagonal = rng.normal(size=(count, 4, 2)), rng.uniform(size=(count, 4))
     dense, skew = factor @ factor.mT + diagonal[:, :, None] * np.eye(4), np.eye(4, k=1)
-    sparse = Sparse(dense.reshape(count, 16)[shared], *np.divmod(np.arange(16), 4), (4, 4))
+    sparse = qpjax.Sparse(dense.reshape(count, 16)[shared], *np.divmod(np.arange(16), 4), (4, 4))
     c, x = rng.normal(size=(2, 3, 4))
     forms = dense[shared] + skew - skew.T, sparse, qpjax.LowRank(factor[shared], diagonal[shared])
     for Q in forms:
