@@ -10,7 +10,7 @@ from flax import nnx
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from qpjax._loop_ops import or_one, ordinary_size
+from qpjax._reductions import or_one, ordinary_size
 from qpjax.problem import QP, Rows, dense_if_small, diagonal_of, right_hand_side, symmetric, times
 
 _POWER_STEPS = 8

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 from typing_extensions import TypeIs
 
-from qpjax._loop_ops import total
 from qpjax.problem._arrays import as_floats, checked_pytree, unchecked
 from qpjax.problem._forms import as_numbers
 from qpjax.problem._labels import labels_in, stacked
@@ -105,7 +104,7 @@ def diagonal_of(Q: Hessian) -> Float[Array, " n"]:
     assert Q is not None
     if isinstance(Q, Diagonal):
         return Q.diagonal
-    return Q.diagonal + total(Q.factor**2) if isinstance(Q, LowRank) else Q.diagonal()
+    return Q.diagonal + jnp.sum(Q.factor**2, axis=-1) if isinstance(Q, LowRank) else Q.diagonal()
 
 
 def shifted(Q: Hessian, diagonal: Float[Array, " n"]) -> Hessian:

@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from qpjax._lapack import cholesky
-from qpjax._loop_linalg import inverse_factor
-from qpjax._loop_ops import any_of, largest, peak
+from qpjax._reductions import largest, peak
 from qpjax.problem import _matrices
 from qpjax.problem._like_an_array import stays_sparse
 from qpjax.problem._qp import QP
@@ -37,7 +36,7 @@ def is_invalid(name: str, leaf: Any, numpy: ModuleType) -> Any:
 
 def has_valid_data(qp: QP) -> Bool[Array, ""]:
     # Field by field, so that under `vmap` a shared one is looked at once.
-    return ~functools.reduce(jnp.logical_or, map(any_of, invalid_entries(qp).values()))
+    return ~functools.reduce(jnp.logical_or, map(jnp.any, invalid_entries(qp).values()))
 
 
 def sanitised(qp: QP) -> QP:
@@ -48,33 +47,26 @@ def sanitised(qp: QP) -> QP:
     return jax.tree.unflatten(structure, cleaned)
 
 
-def is_convex(
-    Q: _matrices.Hessian, like: Float[Array, " n"], *, in_kernel: bool = False
-) -> Bool[Array, ""]:
+def is_convex(Q: _matrices.Hessian, like: Float[Array, " n"]) -> Bool[Array, ""]:
     """Decided by a shifted Cholesky factorisation, which is far cheaper than the eigenvalues."""
     if Q is None:
         return jnp.array(True)
     Q = jax.lax.stop_gradient(_matrices.symmetric(Q))
     shift = CONVEXITY_TOLERANCE * _largest_eigenvalue(Q, like)
     if _matrices.is_structured(Q):
-        return ~any_of(_matrices.as_low_rank(Q, like).diagonal < -shift)
+        return ~jnp.any(_matrices.as_low_rank(Q, like).diagonal < -shift)
     if isinstance(Q, Sparse):
         return is_positive_definite(Q, shift)
     unit = jnp.where(shift > 0, shift, 1)
-    has_factor = _has_factor(Q / unit, jnp.ones_like(like), in_kernel)
-    return jnp.where(shift > 0, has_factor, ~any_of(Q != 0))
+    has_factor = _has_factor(Q / unit, jnp.ones_like(like))
+    return jnp.where(shift > 0, has_factor, ~jnp.any(Q != 0))
 
 
-def _has_factor(Q: Array, shift: Float[Array, " n"], in_kernel: bool) -> Bool[Array, ""]:
-    shifted = Q + jnp.diag(shift)
-    if in_kernel:
-        return jnp.isfinite(inverse_factor(lambda row: shifted @ row, 0 * shift)[-1, -1])
-    return jnp.isfinite(cholesky(shifted)[-1, -1])
+def _has_factor(Q: Array, shift: Float[Array, " n"]) -> Bool[Array, ""]:
+    return jnp.isfinite(cholesky(Q + jnp.diag(shift))[-1, -1])
 
 
-def negative_curvature(
-    Q: _matrices.Hessian, like: Float[Array, " n"], *, in_kernel: bool = False
-) -> Float[Array, ""]:
+def negative_curvature(Q: _matrices.Hessian, like: Float[Array, " n"]) -> Float[Array, ""]:
     """A δ that makes `Q + δ I` semidefinite, to rounding. It is at most four times the least one.
 
     It is zero for a convex Q, which costs one factorisation.
@@ -92,7 +84,7 @@ def negative_curvature(
         if isinstance(Q, Sparse):
             holds = is_positive_definite(plus_diagonal(Q, rounding), shift)
         else:
-            holds = _has_factor(Q / top, (rounding + shift) / top, in_kernel)
+            holds = _has_factor(Q / top, (rounding + shift) / top)
         return ~holds & (shift < like.size * top)
 
     return jax.lax.while_loop(falls_short, lambda shift: jnp.maximum(4 * shift, eps * top), 0 * top)
@@ -108,14 +100,14 @@ def _largest_eigenvalue(Q: _matrices.Hessian, like: Float[Array, " n"]) -> Float
     start = jnp.asarray(np.random.default_rng(0).normal(size=like.size), like.dtype)
     vector = jax.lax.fori_loop(0, _POWER_STEPS, step, start)
     quotient = vector @ _matrices.times(Q, vector) / jnp.maximum(vector @ vector, 1)
-    return jnp.maximum(quotient, largest(_matrices.diagonal_of(Q))[0])
+    return jnp.maximum(quotient, largest(_matrices.diagonal_of(Q)))
 
 
-def diagnose(qp: QP, *, in_kernel: bool = False) -> Int[Array, ""]:
+def diagnose(qp: QP) -> Int[Array, ""]:
     """INVALID_DATA, NON_CONVEX, or SOLVED for an instance with neither fault."""
     return first_status(
         (~has_valid_data(qp), Status.INVALID_DATA),
-        (~is_convex(qp.Q, qp.c, in_kernel=in_kernel), Status.NON_CONVEX),
+        (~is_convex(qp.Q, qp.c), Status.NON_CONVEX),
         otherwise=Status.SOLVED,
     )
 

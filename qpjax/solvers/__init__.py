@@ -3,7 +3,6 @@
 from qpjax.solvers._banded import Band, BandedInstance, solve_banded
 from qpjax.solvers._batching import (
     any_in_batch,
-    fits_a_kernel,
     in_chunks,
     per_instance,
     vmap_keeping_shared,

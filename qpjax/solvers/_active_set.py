@@ -4,8 +4,6 @@ The iteration needs curvature in every direction. An LP gets a small quadratic t
 its solution where it is (Mangasarian and Meyer, 1979). A Q that proves singular gets one too. If
 the answer fails the optimality conditions of the problem as given, the term is centred on it for
 another round. This is the proximal point method (Rockafellar, 1976).
-
-`_solve` runs inside a fused loop, so it keeps to the operations that `_loop_ops` allows.
 """
 
 import dataclasses
@@ -14,10 +12,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.numpy.linalg import norm
 from jaxtyping import Array, Bool, Float, Int
 
-from qpjax._loop_linalg import inverse_factor
-from qpjax._loop_ops import MAX_FUSED_ENTRIES, any_of, geometric_mean, norm
+from qpjax._lapack import cholesky, solve_triangular
+from qpjax._reductions import geometric_mean
 from qpjax.problem import (
     QP,
     Diagonal,
@@ -36,14 +35,21 @@ from qpjax.problem import (
     times,
 )
 from qpjax.solvers._backward_error import checked, proves_infeasible
-from qpjax.solvers._batching import Precomputed, fits_a_kernel, if_shared, per_instance
-from qpjax.solvers._dual_iteration import Guess, State, iterate
+from qpjax.solvers._batching import per_instance
+from qpjax.solvers._dual_iteration import State, iterate
+from qpjax.solvers._inequalities import Inequalities, both_signs, duals_by_row, row_scales
 from qpjax.solvers._polishing import polish
 from qpjax.solvers._precision import tolerances
-from qpjax.solvers._pricing import Inequalities, both_signs, duals_by_row, pool_size, row_scales
 from qpjax.solvers._working_set import FREE, WorkingSet
 
 _ROUNDS = 7
+
+
+class _Metric(NamedTuple):
+    """What depends on the Hessian and the rows alone."""
+
+    basis: Float[Array, "n n"]  # The inverse of its Cholesky factor, or NaN if it is singular.
+    scales: Float[Array, " count"]
 
 
 class _Round(NamedTuple):
@@ -52,7 +58,7 @@ class _Round(NamedTuple):
     number: Int[Array, ""]
     centre: Float[Array, " n"]
     nearly_optimal: Bool[Array, ""]  # Only rounding kept the centre from being feasible.
-    guess: Guess
+    guess: Bool[Array, " count"]  # The inequalities to try first.
     outcome: Outcome
 
 
@@ -69,44 +75,38 @@ def solve(
     rows = Rows.of(qp)
     guess = _guess_from(warm, rows, qp.n)
     H = Diagonal(jnp.ones(qp.n)) if qp.Q is None else qp.Q
-    fuse = fits_a_kernel(qp) and qp.n**2 <= MAX_FUSED_ENTRIES
     limit = max_iterations or 20 * qp.n + 100
-    kernel = functools.partial(
-        _solve, max_iterations=limit, tol=tol, is_last=is_last, in_kernel=fuse
-    )
-    basis, scales = if_shared(_factorise, H, fuse=fuse), if_shared(_measure, H, rows, fuse=fuse)
-    outcome = per_instance(kernel, fuse=fuse)(qp, H, basis, scales, guess)
+    run = functools.partial(_solve, max_iterations=limit, tol=tol, is_last=is_last)
+    outcome = per_instance(run)(qp, H, _factorise(H, rows), guess)
     return dataclasses.replace(outcome, z=outcome.z[:0]) if unconstrained else outcome
 
 
-def _guess_from(warm: Pair | None, rows: Rows, n: int) -> Guess:
-    size = pool_size(rows.count + len(rows.A_eq), n)
+def _guess_from(warm: Pair | None, rows: Rows, n: int) -> Bool[Array, " count"]:
+    """The inequalities with the n largest duals, of those that have one."""
     if warm is None:
-        return Guess(jnp.array(False), jnp.zeros(size, jnp.int32))
-    return Guess(jnp.array(True), lax.top_k(jnp.nan_to_num(both_signs(rows, warm.z, -1)), size)[1])
+        return jnp.zeros(rows.count + len(rows.A_eq), bool)
+    duals = jnp.nan_to_num(both_signs(rows, warm.z, -1))
+    return (duals > 0) & (duals >= lax.top_k(duals, min(n, duals.size))[0][-1])
 
 
-def _factorise(H: Hessian) -> Float[Array, "n n"]:
-    H, diagonal = symmetric(H), diagonal_of(H)
-    limits = tolerances(diagonal.dtype).regularisation * jnp.abs(diagonal)
-    return inverse_factor(functools.partial(times, H), limits)
-
-
-def _measure(H: Hessian, rows: Rows) -> Float[Array, " count"]:
-    return row_scales(rows, diagonal_of(H))
+def _factorise(H: Hessian, rows: Rows) -> _Metric:
+    diagonal = diagonal_of(H)
+    identity = jnp.eye(diagonal.size, dtype=diagonal.dtype)
+    factor = cholesky(times(symmetric(H), identity))
+    definite = jnp.all(factor.diagonal() ** 2 > tolerances(factor.dtype).regularisation * diagonal)
+    basis = solve_triangular(factor, identity, lower=True)
+    return _Metric(jnp.where(definite, basis, jnp.nan), row_scales(rows, diagonal))
 
 
 def _solve(
     qp: QP,
     H: Hessian,
-    shared_basis: Precomputed,
-    shared_scales: Precomputed,
-    guess: Guess,
+    metric: _Metric,
+    guess: Bool[Array, " count"],
     *,
     max_iterations: int,
     tol: float | None,
     is_last: bool,
-    in_kernel: bool,
 ) -> Outcome:
     rows, Q = Rows.of(qp), symmetric(qp.Q)
     limits = both_signs(rows, right_hand_side(qp), -1)
@@ -115,16 +115,12 @@ def _solve(
     def run_round(last: _Round) -> _Round:
         exact = (last.number == 0) & (Q is not None)
         if Q is None:  # Scaling an LP's cost up is the same as scaling the added identity down.
-            curved, basis = H, shared_basis.or_else(_factorise, H)
-            scales = shared_scales.or_else(_measure, H, rows)
+            curved, (basis, scales) = H, metric
             shift, boost = jnp.ones_like(qp.c), 1 / _weight(qp.c, limits * scales, last)
         else:
-            shift = lax.cond(
-                exact, lambda: jnp.zeros_like(qp.c), lambda: _shift(qp, limits, last, in_kernel)
-            )
+            shift = lax.cond(exact, lambda: jnp.zeros_like(qp.c), lambda: _shift(qp, limits, last))
             curved, boost = shifted(Q, shift), jnp.ones_like(qp.c[0])
-            basis = shared_basis.only_if(exact).or_else(_factorise, curved)
-            scales = shared_scales.only_if(exact).or_else(_measure, curved, rows)
+            basis, scales = lax.cond(exact, lambda: metric, lambda: _factorise(curved, rows))
         c, constraints = boost * qp.c, Inequalities(rows, limits, scales)
 
         working = WorkingSet(basis, jnp.full(qp.n, FREE, jnp.int32), jnp.zeros_like(c))
@@ -147,8 +143,8 @@ def _solve(
                 infeasible, lambda: _is_blocked_for_good(qp, state, constraints), lambda: infeasible
             )
         status = first_status(
-            (any_of(jnp.isnan(limits * scales + 0 * offset)), Status.ILL_CONDITIONED),
-            (infeasible | any_of(limits == -jnp.inf), Status.INFEASIBLE),
+            (jnp.any(jnp.isnan(limits * scales + 0 * offset)), Status.ILL_CONDITIONED),
+            (infeasible | jnp.any(limits == -jnp.inf), Status.INFEASIBLE),
             (optimal, Status.SOLVED),
             (state.iterations >= max_iterations, Status.ITERATION_LIMIT),
             otherwise=Status.ILL_CONDITIONED,
@@ -159,13 +155,13 @@ def _solve(
             number=last.number + 1,
             centre=jnp.where(polished.stationary, polished.x, jnp.where(exact, 0, state.x)),
             nearly_optimal=polished.stationary,
-            guess=Guess(guides, jnp.resize(jnp.maximum(members, 0), guess.rows.shape)),
+            guess=guides & jnp.isin(jnp.arange(limits.size, dtype=jnp.int32), members),
             outcome=Outcome(*point, status, state.iterations),
         )
 
     def unsettled(last: _Round) -> Array:
         failed = last.outcome.status == Status.ILL_CONDITIONED.value
-        return failed & (last.number < _ROUNDS) & ~any_of(jnp.isnan(last.centre))
+        return failed & (last.number < _ROUNDS) & ~jnp.any(jnp.isnan(last.centre))
 
     x, z = jnp.zeros_like(qp.c), jnp.zeros(rows.count, qp.c.dtype)
     unsolved = Outcome(x, z, jnp.int32(Status.ILL_CONDITIONED.value), jnp.int32(0))
@@ -177,10 +173,10 @@ def _is_blocked_for_good(qp: QP, state: State, constraints: Inequalities) -> Boo
     """The blocking row is a combination of the active ones, which is Farkas's certificate."""
     (basis, members, _), tolerance = state.working, tolerances(qp.c.dtype)
     indices = jnp.append(jnp.maximum(members, 0), state.blocking)
-    pool = constraints.gather(indices)
-    shares = jnp.where(members == FREE, 0, -basis @ pool.normals[-1])
+    chosen = constraints.gather(indices)
+    shares = jnp.where(members == FREE, 0, -basis @ chosen.normals[-1])
     shares = jnp.where(shares > 10 * tolerance.rounding, shares, 0)
-    z = duals_by_row(constraints.rows, indices, jnp.append(shares, 1) * pool.scales)
+    z = duals_by_row(constraints.rows, indices, jnp.append(shares, 1) * chosen.scales)
     return proves_infeasible(qp, z, tolerance.accepted)
 
 
@@ -201,13 +197,10 @@ def _weight(
     return jnp.where(jnp.isfinite(weight) & (weight > 0), weight, 1)
 
 
-def _shift(
-    qp: QP, limits: Float[Array, " count"], last: _Round, in_kernel: bool
-) -> Float[Array, " n"]:
+def _shift(qp: QP, limits: Float[Array, " count"], last: _Round) -> Float[Array, " n"]:
     """What to add to Q's diagonal. It is NaN where it would hide that Q is not convex."""
     Q = symmetric(qp.Q)
     distances = limits * row_scales(Rows.of(qp), jnp.ones_like(qp.c))
     weight = _weight(times(Q, last.centre) + qp.c, distances, last)
     least = 10 * tolerances(qp.c.dtype).regularisation * diagonal_of(Q)
-    convex = is_convex(Q, qp.c, in_kernel=in_kernel)
-    return jnp.where(convex, jnp.maximum(weight, least), jnp.nan)
+    return jnp.where(is_convex(Q, qp.c), jnp.maximum(weight, least), jnp.nan)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from qpjax._loop_ops import any_of, or_one, ordinary_size, peak, total
+from qpjax._reductions import or_one, ordinary_size, peak
 from qpjax.problem import (
     QP,
     Pair,
@@ -41,9 +41,9 @@ def is_optimal(qp: QP, point: Pair, tol: float) -> Bool[Array, ""]:
     sloped = residual > tol * (terms + rows.absolute_transposed_times(jnp.abs(z))) + cancelled
 
     # Huge duals that cancel would excuse any slope above. Here their rounding counts as error.
-    gap = total(jnp.abs(z) * (jnp.abs(excess) + eps * own)) + residual @ size
+    gap = jnp.sum(jnp.abs(z) * (jnp.abs(excess) + eps * own)) + residual @ size
     value = jnp.abs(x @ (Qx / 2 + qp.c)) + max(_LEAST_VALUE, 100 * eps / tol) * (terms @ size)
-    return ~any_of(broken) & ~any_of(sloped) & (gap <= tol * value + 4 * cancelled @ size)
+    return ~jnp.any(broken) & ~jnp.any(sloped) & (gap <= tol * value + 4 * cancelled @ size)
 
 
 def checked(qp: QP, point: Pair, lengths: Float[Array, " n"], tol: float) -> tuple[Pair, Array]:
@@ -77,5 +77,5 @@ def proves_infeasible(qp: QP, z: Float[Array, " rows"], tol: float) -> Bool[Arra
     """Whether these multiples of the rows add up to `0 ≤` a number that is clearly negative."""
     rows, h = Rows.of(qp), jnp.where(z == 0, 0, right_hand_side(qp))
     noise = 100 * tolerances(z.dtype).rounding * rows.absolute_transposed_times(jnp.abs(z))
-    cancels = ~any_of(jnp.abs(rows.transposed_times(z)) > noise)
-    return cancels & (total(h * z + tol * jnp.abs(h * z)) < 0)
+    cancels = ~jnp.any(jnp.abs(rows.transposed_times(z)) > noise)
+    return cancels & (jnp.sum(h * z + tol * jnp.abs(h * z)) < 0)

@@ -149,7 +149,6 @@ def _solve_lanes(band: Band, instance: BandedInstance) -> tuple[Lanes, Int[Array
     has_lower, has_upper = (jnp.isfinite(bound) & ~fixed for bound in (lower, upper))
     pairs = jnp.maximum(jnp.sum(has_lower.astype(dtype) + has_upper.astype(dtype), axis=0), 1)
     floor = jnp.where(fixed, _STIFF, 10 * limits.regularisation * band.signs[:, None])
-    factorise, substitute = (per_instance(f, fuse=True) for f in (_factorise, _substitute))
 
     def slacks(u: Lanes) -> tuple[Lanes, Lanes]:
         return jnp.where(has_lower, u - lower, 1), jnp.where(has_upper, upper - u, 1)
@@ -161,9 +160,9 @@ def _solve_lanes(band: Band, instance: BandedInstance) -> tuple[Lanes, Int[Array
             jnp.where(has_lower, 1 / below, 0),
             jnp.where(has_upper, 1 / above, 0),
         )
-        factors = factorise(band.entries, floor + z_lower * near_lower + z_upper * near_upper)
+        factors = _factorise(band.entries, floor + z_lower * near_lower + z_upper * near_upper)
 
-        du = substitute(*factors, -residual)
+        du = _substitute(*factors, -residual)
         to_lower, to_upper = du * near_lower, -du * near_upper
         worst = jnp.maximum(jnp.abs(to_lower + 0.5), jnp.abs(to_upper + 0.5))
         step = 1 / jnp.max(worst + 0.5, axis=0, initial=1)
@@ -176,7 +175,7 @@ def _solve_lanes(band: Band, instance: BandedInstance) -> tuple[Lanes, Int[Array
         )[None]
         pull_lower, pull_upper = (mu - lower_term) * near_lower, (mu - upper_term) * near_upper
 
-        du = substitute(*factors, pull_lower - pull_upper - residual)
+        du = _substitute(*factors, pull_lower - pull_upper - residual)
         to_lower, to_upper = du * near_lower, -du * near_upper
         d_lower, d_upper = (
             pull_lower - z_lower * (1 + to_lower),

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from qpjax._loop_ops import peak
+from qpjax._reductions import peak
 from qpjax.problem import QP, Outcome, Status, first_status, times
 from qpjax.solvers._central_path import Iterate, longest_step, newton_system
 from qpjax.solvers._precision import tolerances

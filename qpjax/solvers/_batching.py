@@ -1,12 +1,12 @@
 """Running a function of one instance over a batch, in the way that suits the device.
 
-A CPU is fastest one instance at a time: the data stays in its cache, and nothing waits for the
-slowest member. An accelerator wants the whole batch at once.
+A CPU takes one instance at a time: nothing waits for the slowest member, and LAPACK never gets a
+batch, which could deadlock (see `_lapack`). An accelerator wants the whole batch at once.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,53 +14,28 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree
 
-from qpjax._loop_ops import MAX_FUSED_ENTRIES, any_of, entry, fused
 from qpjax.solvers._platform import on_platform
 from qpjax.solvers._precision import full_precision
 
 Function = Callable[..., Any]
 
 
-def per_instance(
-    function: Function,
-    *,
-    fuse: bool = False,
-    vectorised: Function | None = None,
-    scratch: PyTree[jax.ShapeDtypeStruct] = None,
-) -> Function:
+def per_instance(function: Function, *, vectorised: Function | None = None) -> Function:
     """`function`, such that `vmap` turns it into a loop on a CPU.
 
-    With `fuse`, that loop is one kernel, and `function` must keep to what `_loop_ops` allows.
     Other devices get `vmap` of `vectorised`, which by default is `function`.
-    With `scratch`, both take arrays of those shapes first, and return them before their result.
-    They start as zeros, and the loop hands them on from instance to instance.
     `function` must not close over arrays, and the result cannot be differentiated in reverse.
     """
-
-    def with_scratch(function: Function) -> Function:
-        return function if scratch is not None else lambda _, *args: (None, function(*args))
-
-    def alone(function: Function) -> Function:
-        return lambda *args: function(jax.tree.map(jnp.zeros_like, scratch), *args)[1]
-
     # Each branch and rule below calls `function` again, and `jit` remembers the trace.
-    step = jax.jit(full_precision(with_scratch(function)), inline=True)
-    function = alone(step)
-    vectorised = function if vectorised is None else alone(full_precision(with_scratch(vectorised)))
-
-    def single(*args: Any) -> Any:
-        if not fuse:
-            return function(*args)
-        shapes = jax.eval_shape(function, *args)
-        return on_platform(args, shapes, cpu=fused(function), default=function)
+    function = jax.jit(full_precision(function), inline=True)
+    vectorised = function if vectorised is None else full_precision(vectorised)
 
     def batch(batched: PyTree[bool], *args: Any) -> Any:
-        loop = functools.partial(_loop, step, scratch, batched)
+        loop = functools.partial(_loop, function, batched)
         vmapped = jax.vmap(vectorised, _axes(batched))
-        shapes = jax.eval_shape(loop, *args)
-        return on_platform(args, shapes, cpu=fused(loop) if fuse else loop, default=vmapped)
+        return on_platform(args, jax.eval_shape(loop, *args), cpu=loop, default=vmapped)
 
-    wrapped = custom_vmap(single)
+    wrapped = custom_vmap(lambda *args: function(*args))
 
     @wrapped.def_vmap
     def rule(size: int, batched: list[PyTree[bool]], *args: Any) -> Any:
@@ -108,11 +83,7 @@ def in_chunks(function: Function, in_axes: tuple[PyTree, ...], size: int) -> Fun
     return call
 
 
-def fits_a_kernel(tree: PyTree[Array]) -> bool:
-    return all(leaf.size <= MAX_FUSED_ENTRIES for leaf in jax.tree.leaves(tree))
-
-
-def where_needed(function: Function, *, fuse: bool = False) -> Function:
+def where_needed(function: Function) -> Function:
     """`(needed, kept, *args) -> function(*args) if needed else kept`.
 
     Under `vmap` a plain `cond` would run `function` on every instance. This runs it on those that
@@ -128,7 +99,7 @@ def where_needed(function: Function, *, fuse: bool = False) -> Function:
         """A vectorised `cond` would copy the shared arguments for every instance."""
         return jax.tree.map(lambda new, old: jnp.where(needed, new, old), traced(*args), kept)
 
-    looped = per_instance(choose, fuse=fuse, vectorised=select)
+    looped = per_instance(choose, vectorised=select)
 
     def call(needed: Bool[Array, ""], kept: Any, *args: Any) -> Any:
         return lax.cond(any_in_batch(needed), lambda: looped(needed, kept, *args), lambda: kept)
@@ -142,7 +113,7 @@ def any_in_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     return flag
 
 
-any_in_batch.def_vmap(lambda size, batched, flags: (any_in_batch(any_of(flags)), False))
+any_in_batch.def_vmap(lambda size, batched, flags: (any_in_batch(jnp.any(flags)), False))
 
 
 def vmap_keeping_shared(function: Function, in_axes: tuple[PyTree, ...]) -> Function:
@@ -163,36 +134,6 @@ def vmap_keeping_shared(function: Function, in_axes: tuple[PyTree, ...]) -> Func
     return call
 
 
-class Precomputed(NamedTuple):
-    """A result that was computed once for a batch, if `known`."""
-
-    known: Bool[Array, ""]
-    value: Any
-
-    def only_if(self, condition: Bool[Array, ""]) -> "Precomputed":
-        return Precomputed(self.known & condition, self.value)
-
-    def or_else(self, function: Function, *args: Any) -> Any:
-        return lax.cond(self.known, lambda: self.value, lambda: function(*args))
-
-
-def if_shared(function: Function, *args: Any, fuse: bool) -> Precomputed:
-    """Computes `function(*args)` ahead of a loop, unless `vmap` has given them a batch axis.
-
-    What differs between instances is better computed inside the loop, while it is in the cache.
-    """
-    ahead = per_instance(function, fuse=fuse)
-    shared = custom_vmap(lambda *args: Precomputed(jnp.array(True), ahead(*args)))
-    shapes = jax.eval_shape(ahead, *args)
-
-    @shared.def_vmap
-    def rule(*_: Any) -> tuple[Precomputed, Precomputed]:
-        unknown = Precomputed(jnp.array(False), jax.tree.map(jnp.zeros_like, shapes))
-        return unknown, jax.tree.map(lambda _: False, unknown)
-
-    return shared(*args)
-
-
 def _axes(batched: PyTree[bool]) -> PyTree[int | None]:
     return jax.tree.map(lambda has_axis: 0 if has_axis else None, batched)
 
@@ -202,13 +143,10 @@ def _size(batched: PyTree[bool], args: Any) -> int:
     return next(leaf.shape[0] for has_axis, leaf in pairs if has_axis)
 
 
-def _instance(batched: PyTree[bool], args: Any, index: Array) -> Any:
-    return jax.tree.map(
-        lambda has_axis, leaf: entry(leaf, index) if has_axis else leaf, batched, args
-    )
+def _loop(function: Function, batched: PyTree[bool], *args: Any) -> Any:
+    def at(index: Array) -> Any:
+        return function(
+            *jax.tree.map(lambda has, leaf: leaf[index] if has else leaf, batched, args)
+        )
 
-
-def _loop(step: Function, scratch: Any, batched: PyTree[bool], *args: Any) -> Any:
-    indices = jnp.arange(_size(batched, args), dtype=jnp.int32)
-    first = jax.tree.map(jnp.zeros_like, scratch)
-    return lax.scan(lambda kept, i: step(kept, *_instance(batched, args, i)), first, indices)[1]
+    return lax.map(at, jnp.arange(_size(batched, args), dtype=jnp.int32))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qpjax._loop_ops import largest
+from qpjax._reductions import smallest
 from qpjax.problem import Pair
 from qpjax.solvers._kkt import factorise
 from qpjax.solvers._scaling import Scaled
@@ -41,4 +41,4 @@ def longest_step(problem: Scaled, point: Sequence[Array], change: Sequence[Array
     """That keeps the inequalities' duals positive, and everything that follows z in the tuple."""
     values = jnp.hstack(point[1:])
     deltas = jnp.hstack([jnp.where(problem.inequalities, change[1], 0), *change[2:]])
-    return -largest(jnp.append(jnp.where(deltas < 0, values / deltas, -jnp.inf), -jnp.inf))[0]
+    return smallest(-values / deltas, deltas < 0)

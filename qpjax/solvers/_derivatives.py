@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from qpjax._loop_ops import entry, largest, peak
+from qpjax._reductions import index_of_largest, peak
 from qpjax.problem import (
     QP,
     Outcome,
@@ -111,9 +111,8 @@ def _tangents(
     _, (shift, d_value) = jax.jvp(conditions, (qp,), (d_qp,))
     rows = Rows.of(qp)
     if barrier is None:
-        fuse = _kkt.is_fusable(qp.Q, rows)
-        find = _active_rows if on_host else per_instance(_active_rows, fuse=fuse)
-        active, softness = find(*lax.stop_gradient((qp, Pair(x, z)))) & solved, jnp.zeros_like(z)
+        active = _active_rows(*lax.stop_gradient((qp, Pair(x, z)))) & solved
+        softness = jnp.zeros_like(z)
     else:
         # On the central path, slack × z = barrier for every inequality.
         soft = (z > 0) & ~rows.is_equality
@@ -138,7 +137,7 @@ def _active_rows(qp: QP, point: Pair) -> Bool[Array, " rows"]:
     force = point.z * lengths
     gradient = peak(qp.c, times(qp.Q, point.x))
     # Near x = 0, the slack of the most forceful row shows what counts as small.
-    size = jnp.maximum(peak(point.x), 1e3 * jnp.abs(entry(slack, largest(force)[1])))
+    size = jnp.maximum(peak(point.x), 1e3 * jnp.abs(slack[index_of_largest(force)]))
     binding = (force > 0) & (force * size >= slack * gradient)
     return (binding | rows.is_equality) & (lengths > 0) & jnp.isfinite(h)
 
@@ -153,8 +152,7 @@ def _solve_linearised(
 ) -> Pair:
     """Solves the system of `_kkt`, with `softness` as D, in a way that JAX can transpose."""
     rows, Q = Rows.of(qp), symmetric(qp.Q)
-    dense = per_instance(_solve_kkt, fuse=_kkt.is_fusable(Q, rows))
-    solve_kkt = _sparse_kkt.solve if on_host or has_sparse(qp) else dense
+    solve_kkt = _sparse_kkt.solve if on_host or has_sparse(qp) else per_instance(_solve_kkt)
 
     # One vector, since JAX cannot transpose the solve if only one part of a pair has a tangent.
     kept = jnp.concatenate([jnp.broadcast_to(solved, qp.n), active])

@@ -82,7 +82,7 @@ def spread_batch(
     """
 
     def call(*args: PyTree) -> PyTree:
-        # XLA cannot partition a fused kernel, so a sharded batch must be split by hand too.
+        # XLA cannot partition a loop over instances, so a sharded batch is split by hand too.
         mesh = _mesh_of(args) or Mesh(np.array(jax.devices()), (_AXIS,))
         if mesh.size == 1:
             return function(*args)

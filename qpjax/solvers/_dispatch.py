@@ -97,26 +97,24 @@ def solve_instance(
                 "a QP that is kept sparse goes to PIQP, so it takes no solver or barrier"
             )
         return solve_on_host(qp, jnp.array(True), options.max_iterations, options.tol)
-    fuse = _kkt.is_fusable(qp.Q, Rows.of(qp))
     if starts_with_active_set(qp, options):
         tol = tolerances(qp.c.dtype, options.tol).accepted if options.strict else None
         outcome = _active_set.solve(qp, warm, options.max_iterations, tol, options.solver != "auto")
         if options.fallback:
-            small = fuse and qp.n <= _ACTIVE_SET_LIMIT
-            fallback = functools.partial(_fallback, options=options, in_kernel=small)
+            fallback = functools.partial(_fallback, options=options)
             failed = outcome.status != Status.SOLVED.value
-            outcome = where_needed(fallback, fuse=small)(failed, outcome, qp, outcome)
+            outcome = where_needed(fallback)(failed, outcome, qp, outcome)
     else:
         run = functools.partial(_run_if_sound, options=options)
-        outcome = per_instance(run, fuse=fuse and options.solver != "osqp")(qp, warm, diagnose(qp))
+        outcome = per_instance(run)(qp, warm, diagnose(qp))
     if barrier is None:
         return outcome
-    return per_instance(_barrier.relax, fuse=fuse)(qp, outcome, barrier)
+    return per_instance(_barrier.relax)(qp, outcome, barrier)
 
 
-def _fallback(qp: QP, first: Outcome, *, options: Options, in_kernel: bool) -> Outcome:
+def _fallback(qp: QP, first: Outcome, *, options: Options) -> Outcome:
     """Names the fault of an instance that the active set failed on, or solves it another way."""
-    fault = diagnose(qp, in_kernel=in_kernel)
+    fault = diagnose(qp)
     if options.solver == "active_set":
         return _overruled(first, fault)
     second = _run_if_sound(qp, None, fault, options=options)

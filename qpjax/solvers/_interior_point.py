@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from qpjax._loop_ops import any_of, total
 from qpjax.problem import (
     QP,
     Outcome,
@@ -29,7 +28,6 @@ from qpjax.problem import (
 )
 from qpjax.solvers import _termination
 from qpjax.solvers._central_path import Iterate, longest_step, newton_system
-from qpjax.solvers._kkt import is_fusable
 from qpjax.solvers._precision import tolerances
 from qpjax.solvers._scaling import Scaled, equilibrate
 
@@ -78,7 +76,7 @@ def solve(qp: QP, warm: Pair | None, max_iterations: Int[Array, ""], tol: float 
     """A run that stalls is followed by one in other units, and then by two on mended limits."""
     whole, limits = Rows.of(qp), right_hand_side(qp)
     accepted = tolerances(qp.c.dtype, tol).accepted
-    concavity = negative_curvature(qp.Q, qp.c, in_kernel=is_fusable(qp.Q, whole))
+    concavity = negative_curvature(qp.Q, qp.c)
 
     def attempt(last: _Attempt) -> _Attempt:
         # Without its slight negative curvature, Q is the convex matrix that it was rounded from.
@@ -118,7 +116,7 @@ def solve(qp: QP, warm: Pair | None, max_iterations: Int[Array, ""], tol: float 
         )
 
     def unsettled(last: _Attempt) -> Array:
-        attempts = jnp.where(any_of(jnp.isnan(last.nearly_met)) & (concavity == 0), 2, _ATTEMPTS)
+        attempts = jnp.where(jnp.any(jnp.isnan(last.nearly_met)) & (concavity == 0), 2, _ATTEMPTS)
         return (last.outcome.status == Status.ILL_CONDITIONED.value) & (last.runs < attempts)
 
     z, zero = jnp.zeros(whole.count, qp.c.dtype), jnp.int32(0)
@@ -143,7 +141,7 @@ def _run(
 
     def iterate(state: _State) -> _State:
         point = _step(problem, state.point, state.regularisation)
-        finite = jnp.isfinite(total(jnp.hstack(point)))
+        finite = jnp.isfinite(jnp.sum(jnp.hstack(point)))
         point = jax.tree.map(lambda new, old: jnp.where(finite, new, old), point, state.point)
         candidate = Pair(point.x / point.tau, point.z / point.tau)
         errors = _termination.optimality_errors(problem, candidate)
@@ -155,7 +153,7 @@ def _run(
             jnp.stack([error, jnp.inf, jnp.inf, jnp.inf]),
             jnp.stack([error, infeasibility, unboundedness, _mu(problem, point)]),
         )
-        advanced = any_of(progress < 0.9 * state.best_progress)
+        advanced = jnp.any(progress < 0.9 * state.best_progress)
         return _State(
             point=point,
             best=jax.tree.map(lambda new, old: jnp.where(better, new, old), candidate, state.best),
@@ -206,7 +204,7 @@ def _start(problem: Scaled, warm: Pair | None) -> _Point:
     s = jnp.where(problem.inequalities, jnp.maximum(problem.h - problem.rows.times(warm.x), 0), 0)
     z = jnp.where(problem.inequalities, jnp.maximum(warm.z, 0), warm.z)
     previous = _Point(warm.x, jnp.where(problem.in_force, z, 0), s, one, 0 * one)
-    usable = jnp.isfinite(total(jnp.hstack(previous)))
+    usable = jnp.isfinite(jnp.sum(jnp.hstack(previous)))
     return jax.tree.map(
         lambda p, c: jnp.where(usable, c + _WARM_SHARE * (p - c), c), previous, cold
     )
@@ -214,7 +212,7 @@ def _start(problem: Scaled, warm: Pair | None) -> _Point:
 
 def _mu(problem: Scaled, point: _Point) -> Float[Array, ""]:
     """The mean complementarity product."""
-    pairs = total(problem.inequalities.astype(point.x.dtype)) + 1
+    pairs = jnp.sum(problem.inequalities.astype(point.x.dtype)) + 1
     return (point.s @ point.z + point.tau * point.kappa) / pairs
 
 

@@ -9,32 +9,25 @@ singular Q are harmless, and iterative refinement takes the regularisation's err
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import jax.scipy.linalg as linalg
 from jax import lax
+from jax.numpy.linalg import norm
 from jaxtyping import Array, Float
 
-from qpjax import _loop_linalg
-from qpjax._loop_ops import MAX_FUSED_DOT, norm
 from qpjax.problem import (
     Hessian,
     Pair,
     Rows,
     as_low_rank,
-    has_sparse,
     is_structured,
     rank_of,
     times,
 )
-from qpjax.solvers._batching import fits_a_kernel
 from qpjax.solvers._precision import tolerances
 
 _MAX_REFINEMENTS = 8
-# Larger systems are faster through LAPACK than inside a fused kernel.
-_MAX_FUSED_SYSTEM = 80
-_MAX_FUSED_PRODUCT = 2**16
 
 
 # Solves the system that is left once the bounds are eliminated, for the rows of A and A_eq.
@@ -108,40 +101,16 @@ def has_few_rows(Q: Hessian, rows: Rows) -> bool:
     return is_structured(Q) and m + p + rank_of(Q) < n / 2
 
 
-def is_fusable(Q: Hessian, rows: Rows) -> bool:
-    """Whether `factorise` uses loops, and no library, for a problem of this shape."""
-    if has_sparse((Q, rows)):
-        return False
-    (m, n), p = rows.A.shape, rows.A_eq.shape[0]
-    few_rows = has_few_rows(Q, rows)
-    size, inner = (m + p + rank_of(Q), n) if few_rows else (n + m + p - _folded_rows(rows), m)
-    small = size <= _MAX_FUSED_SYSTEM and size * max(inner, rank_of(Q)) <= _MAX_FUSED_PRODUCT
-    return small and fits_a_kernel((Q, rows)) and n + rows.count <= MAX_FUSED_DOT
-
-
-class _Algebra(NamedTuple):
-    matmul: Callable[[Array, Array], Array]
-    solver: Callable[[Array], Callable[[Array], Array]]
-
-    @classmethod
-    def suiting(cls, Q: Hessian, rows: Rows) -> "_Algebra":
-        """LU even where the matrix is definite, since rounding would break Cholesky's method."""
-        if is_fusable(Q, rows):
-            return cls(_loop_linalg.matmul, _loop_linalg.lu_solver)
-        return cls(jnp.matmul, _library_lu_solver)
-
-
 def _eliminate_variables(Q: Hessian, rows: Rows, shift: Array, weights: Array) -> _Inner:
     """For a wide problem with a structured Q, whose factor's columns act as further rows."""
     assert is_structured(Q)
-    matmul, solver = _Algebra.suiting(Q, rows)
     Q = as_low_rank(Q, shift)
     inverse = 1 / (jnp.maximum(Q.diagonal, 0) + shift)
     roots = jnp.sqrt(weights)
     C = jnp.concatenate([roots[:, None] * jnp.concatenate([rows.A, rows.A_eq]), Q.factor.T])
     if len(C) == 0:
         return lambda r_x, r_z: (inverse * r_x, r_z)
-    schur = solver(matmul(C * inverse[None, :], C.T) + jnp.eye(len(C), dtype=C.dtype))
+    schur = _lu_solver((C * inverse[None, :]) @ C.T + jnp.eye(len(C), dtype=C.dtype))
 
     def inner(r_x: Array, r_z: Array) -> tuple[Array, Array]:
         w = schur(C @ (inverse * r_x) - jnp.pad(roots * r_z, (0, Q.factor.shape[1])))
@@ -152,20 +121,19 @@ def _eliminate_variables(Q: Hessian, rows: Rows, shift: Array, weights: Array) -
 
 def _eliminate_rows(Q: Hessian, rows: Rows, shift: Array, weights: Array) -> _Inner:
     """Folds the inequalities into Q if they are many. What is left is solved with pivoting."""
-    matmul, solver = _Algebra.suiting(Q, rows)
     n, folded, general = shift.size, _folded_rows(rows), jnp.concatenate([rows.A, rows.A_eq])
     A, of_A = general[:folded], weights[:folded]
     if is_structured(Q):
         Q = as_low_rank(Q, shift)
-        H = jnp.diag(Q.diagonal + shift) + matmul(Q.factor, Q.factor.T)
+        H = jnp.diag(Q.diagonal + shift) + Q.factor @ Q.factor.T
     else:
         H = jnp.asarray(Q) + jnp.diag(shift)
-    H = H + matmul(A.T * of_A[None, :], A)
+    H = H + (A.T * of_A[None, :]) @ A
     # Scaling a kept row by the root of a small weight keeps its diagonal entry finite.
     roots = jnp.sqrt(jnp.minimum(weights[folded:], 1))
     C = roots[:, None] * general[folded:]
     corner = jnp.diag(-1 / jnp.maximum(weights[folded:], 1))
-    solve = solver(jnp.block([[H, C.T], [C, corner]]))
+    solve = _lu_solver(jnp.block([[H, C.T], [C, corner]]))
 
     def inner(r_x: Array, r_z: Array) -> tuple[Array, Array]:
         r_folded = of_A * r_z[:folded]
@@ -176,7 +144,11 @@ def _eliminate_rows(Q: Hessian, rows: Rows, shift: Array, weights: Array) -> _In
     return inner
 
 
-def _library_lu_solver(matrix: Float[Array, "size size"]) -> Callable[[Array], Array]:
+def _lu_solver(matrix: Float[Array, "size size"]) -> Callable[[Array], Array]:
+    """LU even where the matrix is definite, since rounding would break Cholesky's method.
+
+    It calls LAPACK, so a batch must reach it through `per_instance`: see `_lapack`.
+    """
     lu, _, permutation = lax.linalg.lu(matrix)
 
     def solve(rhs: Array) -> Array:

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.numpy.linalg import norm
 from jaxtyping import Array, Bool, Float
 
-from qpjax._loop_ops import any_of, largest, norm, peak
+from qpjax._reductions import largest, peak
 from qpjax.problem import Hessian, diagonal_of, times
 from qpjax.solvers._dual_iteration import State
+from qpjax.solvers._inequalities import Inequalities
 from qpjax.solvers._precision import tolerances
-from qpjax.solvers._pricing import Inequalities, both_signs
 from qpjax.solvers._working_set import FREE
 
 
@@ -37,7 +38,7 @@ def polish(
     """
     basis, members, duals = state.working
     tolerance, eps = tolerances(c.dtype), jnp.finfo(c.dtype).eps
-    lengths = jnp.sqrt(diagonal_of(H))
+    lengths, scales = jnp.sqrt(diagonal_of(H)), constraints.scales
     free = members == FREE
     active = constraints.gather(jnp.maximum(members, 0))
 
@@ -56,22 +57,21 @@ def polish(
     small = norm(error / lengths) <= tolerance.accepted * (norm(c / lengths) + norm(lengths * x))
     # Without curvature, even a slight slope can lead far. So each is judged by its own terms.
     terms = jnp.abs(c) + jnp.abs(times(Q, x)) + duals @ jnp.abs(active.normals)
-    sloped = any_of(error > 10 * tolerance.target * terms + tolerance.rounding * norm(terms))
+    sloped = jnp.any(error > 10 * tolerance.target * terms + tolerance.rounding * norm(terms))
     stationary = small & (exact | ~sloped)
 
-    pool = constraints.gather(constraints.most_violated(x))
     drift = norm(jnp.where(free & exact, jnp.abs(basis) @ jnp.abs(c), 0))
     noise = 16 * eps * (norm(lengths * x) + drift + eps * norm(c / lengths))
-    allowed = noise + 10 * tolerance.target * (jnp.abs(pool.normals) @ jnp.abs(x))
-    violations = pool.normals @ x - pool.limits
-    feasible = largest(violations - allowed)[0] <= 0
+    allowed = noise + 10 * tolerance.target * constraints.absolute_times(jnp.abs(x)) * scales
+    violations = constraints.excess(x) * scales
+    feasible = ~jnp.any(violations > allowed)
     # Along a much flatter direction that noise reaches far, so the user's units get a say too.
-    uneven = any_of(10 * lengths < peak(lengths))
+    uneven = jnp.any(10 * lengths < peak(lengths))
     reach = 10 * tolerance.target * (peak(x) + peak(c) / peak(lengths) ** 2)
-    feasible &= lax.cond(uneven, lambda: _meets_every_row(constraints, x, reach), lambda: ~uneven)
+    feasible &= ~uneven | _meets_every_row(constraints, x, reach)
 
-    limits = jnp.abs(constraints.limits * constraints.scales)
-    primal = jnp.maximum(largest(violations)[0], eps * peak(x)) / -largest(-limits)[0]
+    limits = jnp.abs(constraints.limits * scales)
+    primal = jnp.maximum(largest(violations), eps * peak(x)) / -largest(-limits)
     rounding = 8 * eps * (duals @ jnp.where(free, 0, jnp.abs(active.limits)))
     gap = duals @ jnp.where(free, 0, jnp.abs(active.normals @ x - active.limits)) + rounding
     gap = (gap + error @ jnp.abs(x)) / jnp.abs(x @ (times(Q, x) / 2 + c))
@@ -83,6 +83,5 @@ def _meets_every_row(
     constraints: Inequalities, x: Float[Array, " n"], error: Float[Array, ""]
 ) -> Bool[Array, ""]:
     """Whether an error of this size in each entry of x explains every violation."""
-    rows = constraints.rows
-    allowed = both_signs(rows, rows.absolute_times(jnp.full_like(x, error)), 1)
-    return ~any_of((constraints.excess(x) > allowed) & (allowed > 0))
+    allowed = constraints.absolute_times(jnp.full_like(x, error))
+    return ~jnp.any((constraints.excess(x) > allowed) & (allowed > 0))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from qpjax._loop_ops import any_of, geometric_mean, or_one, ordinary_size, peak, total
+from qpjax._reductions import geometric_mean, or_one, ordinary_size, peak
 from qpjax.problem import (
     INFINITY,
     QP,
@@ -88,7 +88,7 @@ def equilibrate(qp: QP, *, evenly: Bool[Array, ""] | None = None) -> Scaled:
         ),
         h=h / size,
         in_force=in_force,
-        impossible=any_of(broken_at_zero & ~in_force),
+        impossible=jnp.any(broken_at_zero & ~in_force),
         x_unit=x_unit,
         row_unit=lengths * size,
         value_unit=value_unit,
@@ -130,7 +130,7 @@ def _even_scales(
     (entries, present), (ends, has_end) = logs(jnp.where(counts, magnitudes, 0)), logs(abs(limits))
     (slopes, has_slope), (bends, has_bend) = logs(jnp.abs(qp.c)), logs(curvatures)
     ones = jnp.ones_like(ends)
-    of_rows, in_rows = total(entries) + ends, total(present) + has_end
+    of_rows, in_rows = entries.sum(axis=1) + ends, present.sum(axis=1) + has_end
     # The costs and the bounds decide only what the rows leave open.
     of_columns = ones @ entries - _SLIGHT * sum(size for size, _ in bounds)
     in_columns = ones @ present + _SLIGHT * (has_slope + 2 * has_bend + sum(n for _, n in bounds))
@@ -138,9 +138,9 @@ def _even_scales(
     def sweep(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         columns, end = state
         rows = -(of_rows + present @ columns + has_end * end) / or_one(in_rows)
-        end = -has_end @ (ends + rows) / or_one(total(has_end))
+        end = -has_end @ (ends + rows) / or_one(jnp.sum(has_end))
         costs = slopes + bends + (has_slope + 2 * has_bend) * columns
-        value = total(costs) / or_one(total(has_slope + has_bend))
+        value = jnp.sum(costs) / or_one(jnp.sum(has_slope + has_bend))
         pull = _SLIGHT * (slopes + bends - (has_slope + has_bend) * value)
         shift = _SLIGHT * end * sum(n for _, n in bounds)
         return -(of_columns + rows @ present + pull - shift) / or_one(in_columns), end

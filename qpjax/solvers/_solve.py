@@ -86,9 +86,6 @@ def solve(
     Outside a trace, "auto" compiles the interior point method behind the active set only once an
     instance needs it, and offers the host any instance that is too ill-conditioned for both.
 
-    On a CPU, small problems compile into one kernel, on one core. That rests on attributes that XLA
-    does not document, so a JAX later than 0.12 runs the same code unfused.
-
     >>> qp = qpjax.QP(jnp.eye(2), [-2.0, -2.0], [[1.0, 1.0]], [2.0])
     >>> qpjax.solve(qp).x.round(4).tolist()
     [1.0, 1.0]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from qpjax._loop_ops import or_one, peak, smallest
+from qpjax._reductions import or_one, peak, smallest
 from qpjax.problem import QP, Pair, diagonal_of, is_structured, times
 from qpjax.solvers._precision import tolerances
 from qpjax.solvers._scaling import Scaled

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from qpjax._loop_ops import entry, largest
+from qpjax._reductions import index_of_largest, largest
 from qpjax.problem import Hessian, times
 from qpjax.solvers._precision import tolerances
 
@@ -51,17 +51,18 @@ def step(
     curvature = free_products @ free_products
 
     to_hold = jnp.where(curvature > noise**2, violation / curvature, jnp.inf)
-    margin, leaving = largest(jnp.where(~free & (products > noise), -duals / products, -jnp.inf))
+    margins = jnp.where(~free & (products > noise), -duals / products, -jnp.inf)
+    margin, leaving = largest(margins), index_of_largest(margins)
     length = jnp.minimum(to_hold, -margin)
     blocked = jnp.isinf(length)  # The basis then stays as it is, since it holds the proof.
     entered = to_hold <= -margin
-    slot = jnp.where(entered, largest(jnp.abs(free_products))[1], leaving)
+    slot = jnp.where(entered, index_of_largest(jnp.abs(free_products)), leaving)
     here = jnp.arange(members.size, dtype=jnp.int32) == jnp.where(blocked, FREE, slot)
-    row = entry(basis, slot)
+    row = basis[slot]
 
     def enter() -> tuple[Array, Array]:
         # A Householder reflection of the free rows turns one of them into `direction`.
-        pivot = entry(products, slot)
+        pivot = products[slot]
         signed_norm = jnp.where(pivot < 0, -1, 1).astype(basis.dtype) * jnp.sqrt(curvature)
         reflected = free_products / (curvature + pivot * signed_norm)
         of_direction = jnp.where(free, reflected, products / curvature)
@@ -70,7 +71,7 @@ def step(
 
     def leave() -> tuple[Array, Array]:
         overlaps = basis @ times(H, row)
-        own = entry(overlaps, slot)
+        own = overlaps[slot]
         return jnp.zeros_like(row), jnp.where(here, -lax.rsqrt(own), overlaps / own)
 
     of_direction, of_row = (jnp.where(blocked, 0, v) for v in lax.cond(entered, enter, leave))

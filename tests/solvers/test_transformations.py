@@ -77,7 +77,6 @@ def test_lowers_for_accelerators_with_full_precision_products(platform):
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert all("HIGHEST" in line for line in products)
-    assert "xla_cpu" not in text
     assert "callback" not in text
 
 

@@ -1,10 +1,5 @@
-"""Choosing the constraints that the active-set method looks at.
+"""A QP's constraints as the active-set method sees them: inequalities of unit length."""
 
-Scanning every row at every step would cost more than the step. One scan instead fills a small pool
-with the worst row of each group, and the method works from the pool while it stays promising.
-"""
-
-import math
 from typing import NamedTuple
 
 import jax
@@ -12,14 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from qpjax._loop_ops import entries, entry, largest
 from qpjax.problem import Rows
 
 
-class Pool(NamedTuple):
+class Selection(NamedTuple):
     """Some constraints `normals @ x ≤ limits`, each scaled to unit length."""
 
-    indices: Int[Array, " size"]
     normals: Float[Array, "size n"]
     limits: Float[Array, " size"]
     scales: Float[Array, " size"]
@@ -32,11 +25,7 @@ class Inequalities(NamedTuple):
     limits: Float[Array, " count"]
     scales: Float[Array, " count"]  # One over each row's length.
 
-    @property
-    def pool_size(self) -> int:
-        return pool_size(self.limits.size, self.rows.A.shape[1])
-
-    def gather(self, indices: Int[Array, " size"]) -> Pool:
+    def gather(self, indices: Int[Array, " size"]) -> Selection:
         m, lower, upper, p = self.rows.sizes
         n = self.rows.A.shape[1]
         normals = jnp.zeros((indices.size, n), self.limits.dtype)
@@ -51,30 +40,18 @@ class Inequalities(NamedTuple):
             if size:
                 local = jnp.clip(indices - start, 0, size - 1)
                 unit = jax.nn.one_hot(local, n, dtype=normals.dtype)
-                block = sign * (unit if matrix is None else entries(matrix, local))
+                block = sign * (unit if matrix is None else matrix[local])
                 normals = jnp.where((indices >= start)[:, None], block, normals) if start else block
             start += size
-        scales = entries(self.scales, indices)
-        limits = scales * entries(self.limits, indices)
-        return Pool(indices, scales[:, None] * normals, limits, scales)
+        scales = self.scales[indices]
+        limits = scales * self.limits[indices]
+        return Selection(scales[:, None] * normals, limits, scales)
 
     def excess(self, x: Float[Array, " n"]) -> Float[Array, " count"]:
         return both_signs(self.rows, self.rows.times(x), -1) - self.limits
 
-    def most_violated(self, x: Float[Array, " n"]) -> Int[Array, " size"]:
-        count, size = self.limits.size, self.pool_size
-        if size == count:
-            return jnp.arange(count, dtype=jnp.int32)
-        violations = self.excess(x) * self.scales
-        group = math.ceil(count / size)
-        padded = jnp.pad(violations, (0, group * size - count), constant_values=-jnp.inf)
-        within = largest(padded.reshape(size, group))[1]
-        indices = within + group * jnp.arange(size, dtype=jnp.int32)
-        return jnp.minimum(indices, count - 1)
-
-
-def pool_size(count: int, n: int) -> int:
-    return min(count, max(n, 16))
+    def absolute_times(self, x: Float[Array, " n"]) -> Float[Array, " count"]:
+        return both_signs(self.rows, self.rows.absolute_times(x), 1)
 
 
 def duals_by_row(
@@ -83,13 +60,7 @@ def duals_by_row(
     """Spreads the duals of some inequalities over all rows. An empty slot has a zero dual."""
     negated = members >= rows.count
     places = jnp.where(negated, members - rows.A_eq.shape[0], jnp.maximum(members, 0))
-    duals = jnp.where(negated, -duals, duals)
-
-    def add(z: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
-        place, dual = slot
-        return lax.dynamic_update_index_in_dim(z, entry(z, place) + dual, place, 0), None
-
-    return lax.scan(add, jnp.zeros(rows.count, duals.dtype), (places, duals))[0]
+    return jnp.zeros(rows.count, duals.dtype).at[places].add(jnp.where(negated, -duals, duals))
 
 
 def both_signs(rows: Rows, values: Float[Array, " rows"], sign: int) -> Float[Array, " count"]:
