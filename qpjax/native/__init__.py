@@ -1,3 +1,21 @@
 """Plans for the C core, and the doors to it."""
 
+from qpjax.native._doors import Found, call_directly, call_through_xla
 from qpjax.native._elimination import Elimination, eliminate
+from qpjax.native._form import Form, is_on_host, matrix_arrays
+from qpjax.native._layout import Layout
+from qpjax.native._library import Accuracy, is_available
+from qpjax.native._plan import Plan, matrix_items, pack
+from qpjax.native._stages import (
+    LAST_RESORTS,
+    Facts,
+    Lessons,
+    Method,
+    Neighbours,
+    Strategy,
+    derivative_plan,
+    neighbour_items,
+    opening,
+    sparse_plan,
+    untrained_plans,
+)

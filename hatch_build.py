@@ -1,0 +1,77 @@
+"""Compiles the C core into the package. `python hatch_build.py` rebuilds it in a checkout.
+
+It uses `$CC` or `cc`, and on a machine with neither, the compiler in PyPI's ziglang. `$CFLAGS` are
+added to its own flags.
+"""
+
+import importlib.util
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+import sysconfig
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+
+SOURCES = Path(__file__).resolve().parent / "qpjax" / "native" / "core"
+LIBRARY = SOURCES / "libqpjax.so"
+FLAGS = ["-std=c11", "-O3", "-fPIC", "-fvisibility=hidden", "-ffp-contract=off", "-fno-math-errno"]
+# Each is a copy of the core. Which of them runs is decided on the user's machine.
+KERNELS = {"baseline": ["-DLANES=2"], "baseline_single": ["-DLANES=1"]}
+X86_KERNELS = {
+    "fma_single": ["-DLANES=1", "-mavx2", "-mfma"],
+    "avx2": ["-DLANES=4", "-mavx2", "-mfma"],
+    "avx512": ["-DLANES=8", "-mavx2", "-mfma", "-mavx512f", "-mavx512dq"],
+}
+
+
+def system_compiler() -> list[str] | None:
+    command = shlex.split(os.environ.get("CC") or "cc")
+    probe = [*command, "-fsyntax-only", "-xc", "-"]
+    if shutil.which(command[0]) is None:
+        return None
+    works = subprocess.run(probe, input=b"#include <pthread.h>", capture_output=True)
+    return command if works.returncode == 0 else None
+
+
+def build(library: Path = LIBRARY) -> None:
+    # Zig would otherwise tune for the machine that builds.
+    compiler = system_compiler() or [sys.executable, "-m", "ziglang", "cc", "-mcpu=baseline"]
+    compiler += [*FLAGS, *shlex.split(os.environ.get("CFLAGS", ""))]
+    jaxlib: Any = importlib.util.find_spec("jaxlib")
+    headers = Path(jaxlib.origin).parent / "include"  # As `jax.ffi.include_dir()` gives it.
+    kernels = KERNELS | (X86_KERNELS if platform.machine() == "x86_64" else {})
+    units = {name: ["kernel.c", f"-DKERNEL={name}", *flags] for name, flags in kernels.items()}
+    units |= {"batch": ["batch.c"], "xla": ["xla.c", "-isystem", str(headers)]}
+    with tempfile.TemporaryDirectory(dir=library.parent) as folder, ThreadPoolExecutor() as pool:
+
+        def run(output: str, *arguments: str) -> str:
+            path = str(Path(folder) / output)
+            subprocess.run([*compiler, *arguments, "-o", path], cwd=SOURCES, check=True)
+            return path
+
+        objects = pool.map(lambda name: run(f"{name}.o", "-c", *units[name]), units)
+        Path(run(library.name, "-shared", *objects, "-lm", "-pthread")).replace(library)
+
+
+class Hook(BuildHookInterface):
+    def dependencies(self) -> list[str]:
+        return [] if os.name != "posix" or system_compiler() else ["ziglang>=0.14"]
+
+    def initialize(self, version: str, build_data: dict[str, Any]) -> None:
+        if os.name != "posix":  # qpjax then works through JAX alone.
+            return
+        build()
+        system = sysconfig.get_platform().replace("-", "_").replace(".", "_")
+        build_data.update(pure_python=False, tag=f"py3-none-{system}")
+        build_data["artifacts"].append(f"/qpjax/native/core/{LIBRARY.name}")
+
+
+if __name__ == "__main__":
+    build(*(Path(argument).resolve() for argument in sys.argv[1:]))

@@ -1,0 +1,66 @@
+"""The compiled core, and the structs of `core.h`."""
+
+import ctypes
+import enum
+import functools
+import warnings
+from pathlib import Path
+
+import jax
+
+MOST_AXES = 8
+XLA_TARGET = "qpjax_core"
+_PATH = Path(__file__).parent / "core" / "libqpjax.so"
+
+
+class Field(enum.IntEnum):
+    """The inputs, before the five parts of a start and the first stage to try."""
+
+    Q, FACTOR, C, A, B, A_EQ, B_EQ, LB, UB, OFFSET = range(10)
+
+
+class Input(ctypes.Structure):
+    _fields_ = (("data", ctypes.c_void_p), ("strides", ctypes.c_int64 * MOST_AXES))
+
+
+class Batch(ctypes.Structure):
+    _fields_ = (
+        ("single", ctypes.c_int64),
+        ("axes", ctypes.c_int64),
+        ("shape", ctypes.c_int64 * MOST_AXES),
+        ("inputs", Input * (len(Field) + 6)),
+        ("outputs", ctypes.c_void_p * 10),
+    )
+
+
+class Accuracy(ctypes.Structure):
+    """`Options` in `core.h`."""
+
+    _fields_ = tuple((name, ctypes.c_double) for name in ("gap", "residual", "most_iterations"))
+
+
+@functools.cache
+def library() -> ctypes.CDLL | None:
+    """None, after one warning, if it was not built or cannot be loaded."""
+    try:
+        core = ctypes.CDLL(str(_PATH))
+        jax.ffi.register_ffi_target(XLA_TARGET, jax.ffi.pycapsule(core.qpjax_xla_handler))
+    except (OSError, AttributeError, jax.errors.JaxRuntimeError) as error:
+        warnings.warn(
+            f"qpjax's C core is absent ({error}), so it works through JAX, which is far slower on "
+            "a CPU: install qpjax again to build the core",
+            stacklevel=2,
+        )
+        return None
+    pointer = ctypes.POINTER
+    core.qpjax_begin.argtypes, core.qpjax_begin.restype = [pointer(Batch)], None
+    core.qpjax_run.argtypes = [
+        *(ctypes.c_void_p, pointer(Batch), pointer(Accuracy)),
+        *(ctypes.c_int, ctypes.c_int64, ctypes.c_double),
+    ]
+    core.qpjax_run.restype = ctypes.c_int64
+    return core
+
+
+def is_available() -> bool:
+    return library() is not None

@@ -1,0 +1,84 @@
+"""The symbolic factorisation, as the panels and updates of `ldl.h`."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from qpjax.native._elimination import Elimination
+
+_WIDEST = 4  # As in `ldl.h`.
+# Columns that do not touch each other share a panel too, if they are this long.
+_WORTH_PADDING = 8
+
+
+class Panels:
+    def __init__(self, elimination: Elimination) -> None:
+        self._elimination, below = elimination, elimination.below
+        size, firsts = len(below), _first_columns(below)
+        self._widths = np.diff(firsts, append=size)
+        self._firsts, self._panel_of = firsts, np.repeat(np.arange(len(firsts)), self._widths)
+        lists = [
+            part
+            for first, end in zip(firsts, firsts + self._widths, strict=True)
+            for part in (np.arange(first, end), below[end - 1])
+        ]
+        self._below = np.array(list(map(len, lists[1::2])))
+        self._rows, heights = np.concatenate(lists), self._widths + self._below
+        self._first_rows = np.cumsum(heights) - heights
+        self._owners = np.repeat(np.arange(len(firsts)), heights)
+        self._keys = self._owners * size + self._rows
+        self._starts = np.cumsum(heights * self._widths) - heights * self._widths
+        self.entries = int(heights @ self._widths)
+
+    def _place(self, panels: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        keys = panels * len(self._panel_of) + rows
+        return np.searchsorted(self._keys, keys) - self._first_rows[panels]
+
+    def targets(
+        self, rows: Int[np.ndarray, " entries"], columns: Int[np.ndarray, " entries"]
+    ) -> Int[np.ndarray, " entries"]:
+        """Where these entries of the matrix, or their mirror images, are stored."""
+        ends = self._elimination.position[rows], self._elimination.position[columns]
+        row, column = np.maximum(*ends), np.minimum(*ends)
+        panel = self._panel_of[column]
+        within = self._place(panel, row) * self._widths[panel] + column - self._firsts[panel]
+        return self._starts[panel] + within
+
+    def items(self) -> list[Any]:
+        """For `read_ldl`."""
+        rows, owners = self._rows, self._owners
+        # An update begins wherever a panel's rows pass into the columns of another.
+        reached = self._panel_of[rows]
+        begins = np.flatnonzero((reached != owners) & (np.diff(reached, prepend=-1) != 0))
+        sources, targets = owners[begins], reached[begins]
+        ends = (self._first_rows + self._widths + self._below)[sources]
+        columns, lengths = np.minimum(np.r_[begins[1:], len(rows)], ends) - begins, ends - begins
+
+        # Rows that lie side by side in their target share one list of places, which comes first.
+        places, tallest = self._place(targets, rows[begins]), lengths.max(initial=0) + _WIDEST
+        scattered = np.flatnonzero(self._place(targets, rows[ends - 1]) - places != lengths - 1)
+        counts = lengths[scattered]
+        offsets = np.cumsum(counts) - counts
+        each = np.arange(counts.sum()) + np.repeat(begins[scattered] - offsets, counts)
+        listed = self._place(np.repeat(targets[scattered], counts), rows[each])
+        places[scattered] = tallest + offsets
+        return [
+            len(self._widths),
+            self.entries,
+            np.c_[self._widths, self._below, np.bincount(sources, minlength=len(self._widths))],
+            np.c_[columns, self._starts[targets], self._widths[targets], places],
+            np.r_[np.arange(tallest), listed],
+            self._elimination.order[rows],
+        ]
+
+
+def _first_columns(below: list[Int[np.ndarray, " _"]]) -> Int[np.ndarray, " panels"]:
+    firsts = [0]
+    for column in range(1, len(below)):
+        last, own = below[column - 1], below[column]
+        is_parent = len(last) == len(own) + 1 and last[0] == column
+        is_twin = len(last) == len(own) >= _WORTH_PADDING and np.array_equal(last, own)
+        if column - firsts[-1] == _WIDEST or not (is_parent or is_twin):
+            firsts.append(column)
+    return np.array(firsts)

@@ -1,0 +1,164 @@
+"""The plans of the core's stages, as `kernel.c` reads them."""
+
+import dataclasses
+import enum
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from qpjax.native._form import Form
+from qpjax.native._layout import Layout
+from qpjax.native._plan import Plan, matrix_items, pack
+
+_DIMENSIONS = 16  # As in `nearest.h`.
+# The active set goes first up to so many variables, where the matrices are this full.
+_MOST_FOR_ACTIVE_SET = 200
+_DENSE_SHARE = 0.25
+
+
+class Method(enum.IntEnum):
+    SPARSE, EQUALITIES_ONLY, ACTIVE_SET, DICTIONARY = range(4)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Strategy:
+    """What a sparse stage tries. `sparse_stage.h` and `interior_point.h` explain the fields."""
+
+    rounds: int = 0
+    most_iterations: int = 50
+    crossover_rounds: int = 3
+    resumes: bool = False
+    start_mu: float = 1.0
+    first_goal: float = 1e-6
+    most_cost: float = 1e4
+    homogeneous: bool = False
+    refinements: int = 0
+    regularisation: float = 1e-9
+    sweeps: int = 2  # Of the equilibration.
+    loosening: float = 1.0
+
+
+_CAREFUL = Strategy(
+    most_iterations=150,
+    homogeneous=True,
+    refinements=3,
+    regularisation=1e-10,
+    sweeps=12,
+    loosening=10.0,
+    first_goal=1e-8,
+)
+LAST_RESORTS = (_CAREFUL, dataclasses.replace(_CAREFUL, most_cost=10.0, sweeps=40, regularisation=1e-8))
+
+
+class Facts(NamedTuple):
+    """What is known of constant matrices, and saves the core from working it out."""
+
+    curvature: Any = None  # With the fields of `convexity.h`.
+    units: Float[np.ndarray, " constraints"] | None = None  # They even out the matrices.
+
+
+class Neighbours(NamedTuple):
+    """Past instances, as `nearest.h` keeps them."""
+
+    directions: Float[np.ndarray, "3 size dimensions"]
+    centre: Float[np.ndarray, " dimensions"]
+    places: Float[np.ndarray, "past dimensions"]
+    from_upper: Bool[np.ndarray, "past size"]
+    offsets: Float[np.ndarray, "past size"]
+
+
+class Lessons(NamedTuple):
+    """What a fit has learned, in the core's numbering, and for the constraints that it keeps."""
+
+    units: Float[np.ndarray, " kept+1"] | None = None  # The objective's comes last.
+    mean: Float[np.ndarray, " n+kept"] | None = None  # x, and then the multipliers.
+    ignored: Int[np.ndarray, " kept"] | None = None  # 1 for the lower limit, plus 2 for the upper.
+    neighbours: Neighbours | None = None
+
+
+def opening(
+    method: Method, layout: Layout, facts: Facts, strategy: Strategy = Strategy()  # noqa: B008
+) -> list[Any]:
+    """What every plan begins with."""
+    curvature, items = facts.curvature, [None, None, 0.0, 1.0]
+    if curvature is not None:
+        parts = curvature.diagonal, curvature.boxed, curvature.coupling, curvature.scale
+        items = [np.asarray(part, float) for part in parts]
+    is_lanewise = method in (Method.SPARSE, Method.EQUALITIES_ONLY)
+    head = [is_lanewise, int(method), float(strategy.loosening), *layout.problem_items]
+    return [*head, *items, strategy.sweeps, facts.units]
+
+
+def neighbour_items(neighbours: Neighbours | None) -> list[Any]:
+    """For `read_nearest`."""
+    if neighbours is None:
+        return [0, 0, 0, 0, 0, *[None] * 7]
+    directions, centre, places = (np.asarray(array, float) for array in neighbours[:3])
+    return [
+        *neighbours.offsets.shape,
+        *matrix_items(directions.reshape(-1, _DIMENSIONS).T),
+        centre,
+        np.c_[places, np.sum(places**2, axis=1) / 2],
+        np.asarray(neighbours.from_upper, np.int8),
+        np.asarray(neighbours.offsets).clip(-1e30, 1e30).astype(np.float32),
+    ]
+
+
+def sparse_plan(
+    layout: Layout,
+    strategy: Strategy,
+    facts: Facts = Facts(),  # noqa: B008
+    lessons: Lessons = Lessons(),  # noqa: B008
+    method: Method = Method.SPARSE,
+) -> Plan:
+    s = strategy
+    return pack(
+        [
+            *opening(method, layout, facts, strategy),
+            *(s.rounds, s.most_iterations, s.crossover_rounds, s.resumes),
+            *map(float, (s.start_mu, s.first_goal, s.most_cost)),
+            *lessons[:3],
+            *neighbour_items(lessons.neighbours),
+            *(s.homogeneous, s.refinements, float(s.regularisation)),
+            *layout.kkt_items,
+        ]
+    )
+
+
+def untrained_plans(form: Form, *, has_start: bool = False) -> Iterator[Plan]:
+    """Those that solve any instance. Each is made when it is asked for."""
+    if suits_active_set(form):
+        yield _active_set_plan(form)
+    elif has_start:
+        yield _general_plan(form, Strategy(rounds=4, most_iterations=0, resumes=True))
+    for strategy in (Strategy(), *LAST_RESORTS):
+        yield _general_plan(form, strategy)
+
+
+def derivative_plan(form: Form) -> Plan:
+    """It finds the minimiser with every finite limit met exactly."""
+    return _general_plan(form, Strategy(rounds=4, sweeps=8), Method.EQUALITIES_ONLY)
+
+
+def suits_active_set(form: Form) -> bool:
+    """Whether it may have a definite Q, and is so small and dense that a sparse factor is slower."""
+    n, rows = form.n, form.A.shape[0] + form.A_eq.shape[0]
+    entries = form.A.size + form.A_eq.size
+    is_dense = entries >= _DENSE_SHARE * rows * n and (form.Q.size > n or rows > n / 2)
+    return form.Q.size >= n and n <= _MOST_FOR_ACTIVE_SET and (is_dense or n <= 32)
+
+
+_layout = functools.lru_cache(maxsize=16)(Layout)
+
+
+@functools.lru_cache(maxsize=64)
+def _general_plan(form: Form, strategy: Strategy, method: Method = Method.SPARSE) -> Plan:
+    return sparse_plan(_layout(form), strategy, method=method)
+
+
+@functools.lru_cache(maxsize=16)
+def _active_set_plan(form: Form) -> Plan:
+    return pack(opening(Method.ACTIVE_SET, _layout(form), Facts()))

@@ -1,0 +1,138 @@
+/* The core for one instruction set. It is compiled once for each, with LANES and KERNEL defined. */
+#include "active_set.h"
+#include "face_stage.h"
+#include "sparse_stage.h"
+
+enum { SPARSE, EQUALITIES_ONLY, ACTIVE_SET, DICTIONARY };
+
+typedef struct {
+    int method;
+    double loosening; /* A last resort accepts this many times the residual. */
+    Attempt attempt;
+    Transfer transfer;
+    union {
+        SparseStage sparse;
+        ActiveSet active_set;
+        FaceStage face;
+    } of;
+} Stage;
+
+static size_t read_stage(const void *plan, const Batch *batch, char *memory, Stage *stage)
+{
+    Reader reader = {plan, memory, 0};
+    Problem *problem = &stage->attempt.problem;
+    memset(stage, 0, sizeof *stage);
+    reserve(&reader, 1, sizeof *stage);
+    read_int(&reader); /* For `batch.c`. */
+    stage->method = read_int(&reader);
+    stage->loosening = read_double(&reader);
+    read_problem(&reader, problem);
+    read_transfer(&reader, batch, problem, &stage->transfer);
+    read_verifier(&reader, problem, &stage->attempt.verifier);
+    stage->attempt.proposal = reserve_point(&reader, problem);
+    stage->attempt.answer = reserve_point(&reader, problem);
+    if (stage->method == ACTIVE_SET)
+        reserve_active_set(&reader, problem, &stage->of.active_set);
+    else if (stage->method == DICTIONARY)
+        read_face_stage(&reader, problem, &stage->of.face);
+    else
+        read_sparse_stage(&reader, problem, &stage->of.sparse);
+    return reader.used;
+}
+
+static size_t memory_needed(const void *plan, const Batch *batch)
+{
+    Stage stage;
+    return read_stage(plan, batch, NULL, &stage);
+}
+
+static void prepare(const void *plan, const Batch *batch, void *memory)
+{
+    Stage *stage = memory;
+    read_stage(plan, batch, memory, stage);
+    load_shared_matrices(&stage->transfer, &stage->attempt.problem);
+    if (stage->method == SPARSE)
+        prepare_sparse_stage(&stage->of.sparse, &stage->attempt.problem);
+}
+
+static void begin(Stage *stage, const Options *options)
+{
+    Attempt *attempt = &stage->attempt;
+    Problem *problem = &attempt->problem;
+    attempt->options = *options;
+    attempt->options.residual *= stage->loosening;
+    attempt->open = NONE;
+    EACH_LANE(lane) attempt->open[lane] = -(lane < stage->transfer.count);
+    attempt->status = splat(ILL_CONDITIONED);
+    attempt->iterations = attempt->value = attempt->gap = ZERO;
+    fill(attempt->answer.value, problem->n, 0);
+    fill(attempt->answer.multiplier, problem->kept, 0);
+    settle(attempt, load_instances(&stage->transfer, problem), INVALID_DATA);
+    for (int k = 0; k < MATRICES; k++)
+        attempt->verifier.has_units &= !problem->matrices[k].own;
+    if (stage->method == SPARSE || stage->method == DICTIONARY) {
+        Curvature *curvature = &attempt->verifier.curvature;
+        find_curvature(&stage->of.sparse.kkt, problem, attempt->open, curvature);
+        settle(attempt, ~curvature->convex, NON_CONVEX);
+    }
+    if (stage->method != EQUALITIES_ONLY) {
+        /* The active set leaves these to a stage that first looks at the convexity. */
+        mask cross = limits_cross(problem, options->residual);
+        settle(attempt, cross, stage->method == ACTIVE_SET ? ILL_CONDITIONED : INFEASIBLE);
+    }
+}
+
+static void finish(Stage *stage)
+{
+    const Transfer *transfer = &stage->transfer;
+    const Batch *batch = transfer->batch;
+    Attempt *attempt = &stage->attempt;
+    const Point answer = attempt->answer;
+    /* Rounding x moves the value, and the value is rounded itself. */
+    real rounding = absolute(attempt->value);
+    for (int j = 0; j < attempt->problem.n && batch->single; j++)
+        rounding += absolute(answer.value[j]) * (absolute(attempt->problem.c[j]) +
+                                                 absolute(answer.value[j] * attempt->problem.diagonal[j]));
+    attempt->gap += batch->single ? 2 * FLT_EPSILON * rounding : ZERO;
+
+    /* A spare lane is stored too, over the last instance, so it must hold the same. */
+    const int last = transfer->count - 1;
+    for (int lane = transfer->count; lane < LANES; lane++) {
+        for (int i = 0; i < attempt->problem.kept; i++) {
+            answer.value[i][lane] = i < attempt->problem.n ? answer.value[i][last] : 0;
+            answer.multiplier[i][lane] = answer.multiplier[i][last];
+        }
+        attempt->value[lane] = attempt->value[last];
+        attempt->gap[lane] = attempt->gap[last];
+    }
+    store_point(transfer, &attempt->problem, answer, stage->method != EQUALITIES_ONLY);
+    const Rows value = output_rows(transfer, batch->value, 1);
+    const Rows gap = output_rows(transfer, batch->gap_bound, 1);
+    put(&value, 0, attempt->value);
+    put(&gap, 0, attempt->gap);
+    for (int lane = 0; lane < transfer->count; lane++) {
+        batch->status[transfer->instances[lane]] = (int32_t)attempt->status[lane];
+        batch->iterations[transfer->instances[lane]] += (int32_t)attempt->iterations[lane];
+    }
+}
+
+static void solve(void *memory, const Options *options, const int64_t *instances, int count)
+{
+    Stage *stage = memory;
+    stage->transfer.count = count;
+    EACH_LANE(lane) stage->transfer.instances[lane] = instances[lane < count ? lane : count - 1];
+    begin(stage, options);
+    if (any(stage->attempt.open)) {
+        if (stage->method == SPARSE)
+            solve_sparse(&stage->of.sparse, &stage->attempt, &stage->transfer);
+        else if (stage->method == EQUALITIES_ONLY)
+            solve_equalities(&stage->of.sparse, &stage->attempt);
+        else if (stage->method == ACTIVE_SET)
+            solve_by_active_set(&stage->of.active_set, &stage->attempt);
+        else
+            solve_by_dictionary(&stage->of.face, &stage->attempt, &stage->transfer);
+    }
+    finish(stage);
+}
+
+const Kernel KERNEL = {LANES, memory_needed, prepare, solve};

@@ -1,0 +1,143 @@
+/* Sparse matrices with dense blocks, and their products with one vector in each lane.
+ *
+ * The rows are cut into tiles of one row or of TILE rows. A tile lists the columns that it uses,
+ * and holds its entries column by column.
+ */
+#ifndef QPJAX_MATRIX_H
+#define QPJAX_MATRIX_H
+
+#include "plan.h"
+
+enum { TILE = 8 };
+
+typedef struct {
+    int32_t row, height, width;
+} Tile;
+
+typedef struct {
+    int rows, tile_count, entries;
+    const Tile *tiles;
+    const int32_t *columns;
+    const double *shared; /* The entries, if all instances have the same. */
+    real *own;            /* Otherwise. */
+} Matrix;
+
+typedef enum { SIGNED, ABSOLUTE } Entries;
+
+static Matrix read_matrix(Reader *reader)
+{
+    Matrix matrix = {0};
+    matrix.rows = read_int(reader);
+    matrix.tile_count = read_int(reader);
+    matrix.entries = read_int(reader);
+    matrix.tiles = read_array(reader);
+    matrix.columns = read_array(reader);
+    matrix.shared = read_array(reader);
+    return matrix;
+}
+
+INLINE real entry_of(const double *shared, const real *own, ptrdiff_t k, Entries kind)
+{
+    real entry = own ? own[k] : splat(shared[k]);
+    return kind == ABSOLUTE ? absolute(entry) : entry;
+}
+
+INLINE void multiply_tiles(const Matrix *matrix, const real *own, Entries kind, const real *x,
+                           real *y)
+{
+    const double *shared = matrix->shared;
+    const int32_t *columns = matrix->columns;
+    ptrdiff_t k = 0;
+    for (int t = 0, tiles = matrix->tile_count; t < tiles; t++) {
+        const Tile tile = matrix->tiles[t];
+        real sums[TILE] = {0};
+        if (tile.height == 1) {
+            int j = 0;
+            for (; j + 1 < tile.width; j += 2)
+                for (int i = 0; i < 2; i++)
+                    sums[i] =
+                        multiply_add(entry_of(shared, own, k++, kind), x[*columns++], sums[i]);
+            if (j < tile.width)
+                sums[0] = multiply_add(entry_of(shared, own, k++, kind), x[*columns++], sums[0]);
+            y[tile.row] += sums[0] + sums[1];
+            continue;
+        }
+        for (int j = 0; j < tile.width; j++) {
+            real factor = x[*columns++];
+            for (int i = 0; i < TILE; i++)
+                sums[i] = multiply_add(entry_of(shared, own, k++, kind), factor, sums[i]);
+        }
+        for (int i = 0; i < TILE; i++)
+            y[tile.row + i] += sums[i];
+    }
+}
+
+INLINE void multiply_tiles_transposed(const Matrix *matrix, const real *own, Entries kind,
+                                      const real *y, real *x)
+{
+    const double *shared = matrix->shared;
+    const int32_t *columns = matrix->columns;
+    ptrdiff_t k = 0;
+    for (int t = 0, tiles = matrix->tile_count; t < tiles; t++) {
+        const Tile tile = matrix->tiles[t];
+        real factors[TILE];
+        if (tile.height == 1) {
+            factors[0] = y[tile.row];
+            for (int j = 0; j < tile.width; j++, columns++)
+                x[*columns] =
+                    multiply_add(entry_of(shared, own, k++, kind), factors[0], x[*columns]);
+            continue;
+        }
+        copy(factors, y + tile.row, TILE);
+        for (int j = 0; j < tile.width; j++, columns++) {
+            real sum = x[*columns];
+            for (int i = 0; i < TILE; i++)
+                sum = multiply_add(entry_of(shared, own, k++, kind), factors[i], sum);
+            x[*columns] = sum;
+        }
+    }
+}
+
+/* y += matrix x. The tiles are done in order, so a row may read what earlier tiles have written. */
+static void add_product(const Matrix *matrix, Entries kind, const real *x, real *y)
+{
+    if (matrix->own && kind == SIGNED)
+        multiply_tiles(matrix, matrix->own, SIGNED, x, y);
+    else if (kind == SIGNED)
+        multiply_tiles(matrix, NULL, SIGNED, x, y);
+    else if (matrix->own)
+        multiply_tiles(matrix, matrix->own, ABSOLUTE, x, y);
+    else
+        multiply_tiles(matrix, NULL, ABSOLUTE, x, y);
+}
+
+/* x += matrix' y. */
+static void add_transposed_product(const Matrix *matrix, Entries kind, const real *y, real *x)
+{
+    if (matrix->own && kind == SIGNED)
+        multiply_tiles_transposed(matrix, matrix->own, SIGNED, y, x);
+    else if (kind == SIGNED)
+        multiply_tiles_transposed(matrix, NULL, SIGNED, y, x);
+    else if (matrix->own)
+        multiply_tiles_transposed(matrix, matrix->own, ABSOLUTE, y, x);
+    else
+        multiply_tiles_transposed(matrix, NULL, ABSOLUTE, y, x);
+}
+
+/* Adds one lane's matrix to a dense one, in which rows and columns have these strides. */
+static void add_to_dense(const Matrix *matrix, int lane, double *dense, ptrdiff_t row_stride,
+                         ptrdiff_t column_stride)
+{
+    const int32_t *columns = matrix->columns;
+    ptrdiff_t k = 0;
+    for (int t = 0; t < matrix->tile_count; t++) {
+        const Tile tile = matrix->tiles[t];
+        for (int j = 0; j < tile.width; j++) {
+            double *first = dense + tile.row * row_stride + *columns++ * column_stride;
+            for (int i = 0; i < tile.height; i++, k++)
+                first[i * row_stride] += matrix->own ? matrix->own[k][lane] : matrix->shared[k];
+        }
+    }
+}
+
+#endif

@@ -1,0 +1,265 @@
+/* A stage that factorises each instance's own KKT matrix: block pivots from a guess, and then the
+ * interior point method, with a crossover to the exact face. The plan may leave out either.
+ */
+#ifndef QPJAX_SPARSE_STAGE_H
+#define QPJAX_SPARSE_STAGE_H
+
+#include "answer.h"
+#include "block_pivots.h"
+#include "interior_point.h"
+#include "nearest.h"
+#include "transfer.h"
+
+typedef struct {
+    int rounds;           /* Of block pivots from the guess. */
+    int most_iterations;  /* Of the interior point method. */
+    int crossover_rounds; /* With none, its own iterates are verified. */
+    int resumes;          /* Whether to start from the point that it is given. */
+    double start_mu, first_goal, most_cost;
+    const double *planned_units; /* The objective's comes last. */
+    const double *mean;          /* A guess that suits any instance: x, then the multipliers. */
+    const int32_t *ignored;
+    Nearest nearest;
+    Kkt kkt;
+    Face face;
+    InteriorPoint method;
+    Units units;
+    Point guess;
+} SparseStage;
+
+static const double GOAL_SHARE = 1e-2, LAST_GOAL = 1e-15;
+enum { PATIENCE = 8, HOMOGENEOUS_PATIENCE = 25 }; /* Iterations that may pass without progress. */
+
+static void read_sparse_stage(Reader *reader, const Problem *problem, SparseStage *stage)
+{
+    stage->rounds = read_int(reader);
+    stage->most_iterations = read_int(reader);
+    stage->crossover_rounds = read_int(reader);
+    stage->resumes = read_int(reader);
+    stage->start_mu = read_double(reader);
+    stage->first_goal = read_double(reader);
+    stage->most_cost = read_double(reader);
+    stage->planned_units = read_array(reader);
+    stage->mean = read_array(reader);
+    stage->ignored = read_array(reader);
+    read_nearest(reader, &stage->nearest);
+    read_interior_point(reader, problem, &stage->method);
+    read_kkt(reader, problem, &stage->kkt);
+    reserve_face(reader, problem, &stage->face);
+    stage->units.value = reserve_reals(reader, problem->kept);
+    stage->guess = reserve_point(reader, problem);
+}
+
+static void prepare_sparse_stage(SparseStage *stage, const Problem *problem)
+{
+    if (!stage->planned_units)
+        return;
+    for (int i = 0; i < problem->kept; i++)
+        stage->units.value[i] = splat(stage->planned_units[i]);
+    stage->units.objective = splat(stage->planned_units[problem->kept]);
+    kkt_set_units(&stage->kkt, problem, &stage->units);
+}
+
+static void find_units(SparseStage *stage, Attempt *attempt)
+{
+    const Problem *problem = &attempt->problem;
+    if (stage->planned_units)
+        return;
+    size_units(problem, balanced_units(&attempt->verifier, problem), stage->most_cost,
+               &stage->units);
+    kkt_set_units(&stage->kkt, problem, &stage->units);
+}
+
+/* The past instances are kept with their values as they are, and their multipliers as moves. */
+static void guess_nearest(SparseStage *stage, const Problem *problem)
+{
+    const int size = problem->kept;
+    real *features = stage->nearest.features, *v = stage->guess.value;
+    for (int i = 0; i < size; i++) {
+        features[i] = i < problem->n ? problem->c[i] : ZERO;
+        features[size + i] = finite_part(problem->lower[i]);
+        features[2 * size + i] = finite_part(problem->upper[i]);
+    }
+    recall_nearest(&stage->nearest, problem->lower, problem->upper, v);
+    for (int i = 0; i < size; i++) {
+        real value = clip(v[i], problem->lower[i], problem->upper[i]);
+        stage->guess.multiplier[i] = (v[i] - value) * stage->kkt.stiffness[i];
+        v[i] = value;
+    }
+}
+
+static void make_guess(SparseStage *stage, const Problem *problem, const Transfer *transfer)
+{
+    const Point guess = stage->guess;
+    if (stage->nearest.count) {
+        guess_nearest(stage, problem);
+        return;
+    }
+    if (stage->resumes) {
+        load_start(transfer, problem, guess);
+    } else {
+        for (int j = 0; j < problem->n; j++)
+            guess.value[j] = splat(stage->mean ? stage->mean[j] : 0);
+        for (int i = 0; i < problem->kept; i++)
+            guess.multiplier[i] = splat(stage->mean ? stage->mean[problem->n + i] : 0);
+    }
+    if (stage->rounds)
+        evaluate_rows(problem, LEFT_OUT, SIGNED, guess.value);
+}
+
+/* From the proposal and the face's sides. Returns the lanes whose proposal was feasible. */
+static mask pivot_and_submit(SparseStage *stage, Attempt *attempt, int rounds, mask lanes)
+{
+    const Curvature *curvature = &attempt->verifier.curvature;
+    tilt_costs(&stage->face, &attempt->problem, &stage->kkt, &stage->units, curvature->diagonal);
+    lanes = pivot_in_blocks(&stage->face, &attempt->problem, &stage->kkt, &stage->units,
+                            curvature->concavity, rounds, lanes, attempt->proposal,
+                            &attempt->iterations);
+    return any(lanes) ? submit_exact(attempt, &stage->units, lanes).feasible : NONE;
+}
+
+/* What one run of the interior point method has come to. */
+typedef struct {
+    real iterations, best, idle;
+    mask stopped, rays;
+} Progress;
+
+/* The larger of the relative gap and the residuals. */
+static real interior_error(const SparseStage *stage, const Attempt *attempt)
+{
+    const InteriorPoint *method = &stage->method;
+    const Problem *problem = &attempt->problem;
+    real linear = ZERO, per_tau = 1 / method->tau;
+    for (int j = 0; j < problem->n; j++)
+        linear = multiply_add(problem->c[j], method->point.value[j], linear);
+    real value = (method->quadratic * per_tau / 2 + linear) * per_tau;
+    real size = lesser(absolute(value), absolute(value + problem->offset));
+    real gap = method->mu * method->pairs * per_tau * per_tau;
+    return greater(gap / (size + 1e-2 * stage->units.objective),
+                   greater(method->primal_error, method->dual_error));
+}
+
+/* Iterates until each open lane has met the goal, or has stopped for good. */
+static void approach(SparseStage *stage, Attempt *attempt, double goal, Progress *progress)
+{
+    InteriorPoint *method = &stage->method;
+    const Problem *problem = &attempt->problem;
+    const double patience = method->homogeneous ? HOMOGENEOUS_PATIENCE : PATIENCE;
+    for (mask moving = attempt->open & ~progress->stopped;;) {
+        measure(method, problem, &stage->kkt, &stage->units);
+        real error = interior_error(stage, attempt);
+        mask diverges = moving & (method->tau * stage->units.objective < method->kappa);
+        if (any(diverges)) {
+            settle(attempt,
+                   diverges & proves_infeasible(&attempt->verifier, problem, &stage->units,
+                                                method->point.multiplier, attempt->options.residual),
+                   INFEASIBLE);
+            progress->rays |= diverges & attempt->open &
+                              is_ray(&attempt->verifier, problem, &stage->units, method->point.value);
+        }
+        /* The embedding closes in on a certificate as mu falls, though the error may rise. */
+        real merit = method->homogeneous ? method->mu / stage->units.objective : error;
+        progress->idle = only(~(moving & (merit < 0.9 * progress->best)), progress->idle);
+        progress->best = choose(moving, lesser(progress->best, merit), progress->best);
+        moving &= attempt->open & ~(error <= goal);
+        progress->stopped |= progress->rays |
+                             (moving & ((progress->idle >= patience) | (method->tau < 1e-40) |
+                                        (progress->iterations >= (double)stage->most_iterations) |
+                                        (progress->iterations >= attempt->options.most_iterations)));
+        if (!any(moving &= ~progress->stopped))
+            return;
+        mask moved = iterate(method, problem, &stage->kkt, attempt->verifier.curvature.concavity, moving);
+        progress->stopped |= moving & ~moved;
+        progress->idle += only(moving, splat(1));
+        progress->iterations += only(moving, splat(1));
+    }
+}
+
+/* Ever nearer goals, each followed by a proposal. Returns the lanes that have a ray of descent. */
+static mask follow_central_path(SparseStage *stage, Attempt *attempt, mask *feasible)
+{
+    const Problem *problem = &attempt->problem;
+    Progress progress = {.best = splat(HUGE_VAL)};
+    start_interior_point(&stage->method, problem, &stage->kkt, &stage->units, stage->ignored,
+                         stage->guess, stage->start_mu);
+    double goal = stage->first_goal > 0 ? stage->first_goal : attempt->options.gap;
+    for (mask lanes; any(lanes = attempt->open & ~progress.stopped); goal *= GOAL_SHARE) {
+        approach(stage, attempt, goal, &progress);
+        lanes &= attempt->open & ~progress.rays;
+        if (stage->crossover_rounds && any(lanes)) {
+            read_iterate(&stage->method, problem, &stage->kkt, attempt->proposal, stage->face.side);
+            *feasible |= pivot_and_submit(stage, attempt, stage->crossover_rounds, lanes);
+        }
+        lanes &= attempt->open & (goal <= attempt->options.gap ? ALL : progress.stopped);
+        if (any(lanes)) {
+            read_iterate(&stage->method, problem, &stage->kkt, attempt->proposal, stage->face.side);
+            *feasible |= submit(attempt, lanes).feasible;
+        }
+        progress.stopped |= goal < LAST_GOAL ? ALL : NONE;
+    }
+    attempt->iterations += progress.iterations;
+    settle(attempt, progress.iterations >= attempt->options.most_iterations, ITERATION_LIMIT);
+    return progress.rays & attempt->open;
+}
+
+/* A ray of descent proves unboundedness only once a run with no costs finds a feasible point. */
+static void confirm_rays(SparseStage *stage, Attempt *attempt, mask rays)
+{
+    mask others = attempt->open & ~rays, feasible = NONE;
+    attempt->open = rays;
+    fill(attempt->problem.c, attempt->problem.n, 0);
+    follow_central_path(stage, attempt, &feasible);
+    attempt->open |= feasible;
+    settle(attempt, feasible, UNBOUNDED);
+    attempt->open |= others;
+}
+
+static void solve_sparse(SparseStage *stage, Attempt *attempt, const Transfer *transfer)
+{
+    const Problem *problem = &attempt->problem;
+    find_units(stage, attempt);
+    make_guess(stage, problem, transfer);
+    if (stage->rounds) {
+        copy(attempt->proposal.value, stage->guess.value, problem->kept);
+        copy(attempt->proposal.multiplier, stage->guess.multiplier, problem->kept);
+        guess_face(&stage->face, problem, &stage->kkt, stage->guess);
+        pivot_and_submit(stage, attempt, stage->rounds, attempt->open);
+    }
+    if (stage->most_iterations && any(attempt->open)) {
+        mask feasible = NONE, rays = follow_central_path(stage, attempt, &feasible);
+        if (any(rays))
+            confirm_rays(stage, attempt, rays);
+    }
+}
+
+/* The minimiser on the face of all finite limits, whatever the signs of its multipliers. With the
+ * right costs and limits, that is a derivative of the solution. It is linear in them, so its units
+ * come from the matrices alone. */
+static void solve_equalities(SparseStage *stage, Attempt *attempt)
+{
+    const Problem *problem = &attempt->problem;
+    const real *balanced = balanced_units(&attempt->verifier, problem);
+    Face *face = &stage->face;
+    Mean bends = {0};
+    copy(stage->units.value, balanced, problem->kept);
+    for (int j = 0; j < problem->n; j++)
+        include(&bends, problem->diagonal[j] * balanced[j] * balanced[j]);
+    for (int i = problem->first[FACTORS]; i < problem->first[KEPT]; i++)
+        include(&bends, balanced[i] * balanced[i]);
+    stage->units.objective = or_one(mean_of(bends));
+    kkt_set_units(&stage->kkt, problem, &stage->units);
+    for (int i = 0; i < problem->kept; i++)
+        face->side[i] = choose(is_finite(problem->lower[i]), splat(-1),
+                               only(is_finite(problem->upper[i]), splat(1)));
+    copy(face->cost, problem->c, problem->n);
+    fill(attempt->answer.value, problem->kept, 0);
+    fill(attempt->answer.multiplier, problem->kept, 0);
+    factor_face(face, problem, &stage->kkt, ZERO);
+    for (int pass = 0; pass < stage->rounds; pass++) {
+        face_residuals(face, problem, &stage->kkt, &stage->units, attempt->answer);
+        step_on_face(face, problem, &stage->kkt, attempt->answer, ALL);
+    }
+    settle(attempt, ALL, SOLVED);
+}
+
+#endif

@@ -1,0 +1,229 @@
+/* Checking an answer against the whole problem. It trusts nothing about where the answer is from.
+ *
+ * With y the rows' multipliers, g = Qx + c + C'y, and d the way from x to the optimum, weak duality
+ * gives
+ *
+ *     f(x) - f* <= sum |y slack| + max over the bounds of (-g'd - d'Qd / 2).
+ *
+ * An answer is solved if it is feasible, and either this proves the gap that was asked for, or the
+ * optimality conditions hold. Each row and each variable is judged by its own terms. Only a term
+ * that is itself rounding error may be off by all of its size, so a big M excuses nothing.
+ *
+ * Reference: W. Oettli and W. Prager, Numerische Mathematik 6, 1964, for linear systems.
+ */
+#ifndef QPJAX_VERIFICATION_H
+#define QPJAX_VERIFICATION_H
+
+#include "convexity.h"
+#include "core.h"
+
+static const double NOISE = 2e-12;   /* Rounding error, as a share of the ordinary size. */
+static const double ROUNDING = 1e-14; /* What it can do to a short sum. */
+static const double MOST_EXTENT = 1e3; /* Times an ordinary limit. A larger x excuses no more. */
+
+typedef struct {
+    Curvature curvature;
+    int sweeps, has_units;
+    const double *planned_units;
+    real *units; /* They even out the matrices. They are found only if an answer needs them. */
+    real *gradient, *objective_gradient, *scratch, *sizes;
+} Verifier;
+
+typedef struct {
+    mask feasible, solved;
+    real value, gap;
+} Verdict;
+
+static void read_verifier(Reader *reader, const Problem *problem, Verifier *verifier)
+{
+    read_curvature(reader, problem, &verifier->curvature);
+    verifier->sweeps = read_int(reader);
+    verifier->planned_units = read_array(reader);
+    verifier->units = reserve_reals(reader, problem->count);
+    verifier->gradient = reserve_reals(reader, problem->n);
+    verifier->objective_gradient = reserve_reals(reader, problem->n);
+    verifier->scratch = reserve_reals(reader, problem->count + problem->n);
+    verifier->sizes = reserve_reals(reader, problem->n);
+}
+
+static const real *balanced_units(Verifier *verifier, const Problem *problem)
+{
+    if (!verifier->has_units && verifier->planned_units)
+        for (int i = 0; i < problem->count; i++)
+            verifier->units[i] = splat(verifier->planned_units[i]);
+    else if (!verifier->has_units)
+        equilibrate(problem, verifier->sweeps, verifier->units, verifier->scratch);
+    verifier->has_units = 1;
+    return verifier->units;
+}
+
+/* What each variable may be off by. */
+static void find_allowances(Verifier *verifier, const Problem *problem, const real *x,
+                            double relative)
+{
+    const real *units = balanced_units(verifier, problem);
+    real extent = ZERO;
+    for (int j = 0; j < problem->n; j++)
+        extent = greater(extent, absolute(x[j]) / units[j]);
+    real limit = ordinary_limit(problem, units, NEGLIGIBLE * extent);
+    real noise = NOISE * choose(limit > 0, lesser(extent, MOST_EXTENT * limit), extent);
+    for (int j = 0; j < problem->n; j++)
+        verifier->sizes[j] =
+            relative * absolute(x[j]) + lesser(4 * absolute(x[j]), noise * units[j]);
+}
+
+/* A row is first held to its limit alone, which saves adding up its terms. */
+static mask rows_hold(Verifier *verifier, const Problem *problem, const real *values,
+                      double relative, mask wanted)
+{
+    int has_allowances = 0;
+    for (int block = 0; block < BLOCKS; block++) {
+        const int first = problem->first[block], end = problem->first[block + 1];
+        real *allowed = verifier->scratch;
+        for (int by_terms = 0; block != FACTORS; by_terms = 1) {
+            mask holds = ALL;
+            for (int i = first; i < end; i++) {
+                real excess = greater(values[i] - problem->upper[i], problem->lower[i] - values[i]);
+                holds &= excess <= (by_terms ? allowed[i] : ZERO) + relative * absolute(values[i]);
+            }
+            wanted &= by_terms ? holds : ALL;
+            if (!any(wanted & ~holds))
+                break;
+            if (!has_allowances++)
+                find_allowances(verifier, problem, values, relative);
+            fill(allowed + first, end - first, 0);
+            add_product(&problem->matrices[block], ABSOLUTE, verifier->sizes, allowed + first);
+        }
+    }
+    return wanted;
+}
+
+/* How far a variable can move down its slope. */
+INLINE real room_of(const Problem *problem, int j, real x, real slope)
+{
+    return choose(slope > 0, x - problem->lower[j], problem->upper[j] - x);
+}
+
+/* The squared distance that the second fact of `convexity.h` allows, less the part from Q. */
+static real coupled_reach(Verifier *verifier, const Problem *problem, const real *values)
+{
+    real reach = ZERO, *lengths = verifier->scratch;
+    for (int j = 0; j < problem->n; j++) {
+        real width = problem->upper[j] - problem->lower[j];
+        reach += verifier->curvature.boxed[j] != 0 ? width * width : ZERO;
+    }
+    fill(lengths, problem->n, 1);
+    evaluate_rows(problem, FACTORS, ABSOLUTE, lengths);
+    for (int i = problem->n; i < problem->first[FACTORS]; i++) {
+        real error = (values[i] - problem->upper[i]) / or_one(lengths[i]);
+        reach += error * error;
+    }
+    return reach;
+}
+
+/* The most that a move within the bounds can gain. */
+static real most_descent(Verifier *verifier, const Problem *problem, const real *values)
+{
+    const Curvature *curvature = &verifier->curvature;
+    real gain = ZERO, unstopped = ZERO;
+    mask is_endless = NONE;
+    for (int j = 0; j < problem->n; j++) {
+        real slope = absolute(verifier->gradient[j]), bend = curvature->diagonal[j];
+        real room = room_of(problem, j, values[j], verifier->gradient[j]);
+        real step = choose(bend > 0, lesser(room, slope / bend), room);
+        real width = problem->upper[j] - problem->lower[j];
+        gain += only(is_finite(step), step * (slope - greater(bend, ZERO) * step / 2));
+        gain -= only(bend < 0, bend * width * width / 2);
+        unstopped += only(~is_finite(step), slope * slope);
+        is_endless |= ~is_finite(step) & (slope > 0);
+    }
+    real coupled = splat(HUGE_VAL);
+    if (curvature->coupling > 0)
+        coupled = root(unstopped * coupled_reach(verifier, problem, values) / curvature->coupling) +
+                  unstopped / (2 * curvature->coupling * curvature->scale);
+    return gain + only(is_endless, coupled);
+}
+
+/* Whether the slopes are rounding error, or else could gain no more than `allowed`. */
+static mask is_stationary(Verifier *verifier, const Problem *problem, Point point, double relative,
+                          real allowed)
+{
+    const int n = problem->n;
+    const real *x = point.value, *units = balanced_units(verifier, problem);
+    real *sizes = verifier->scratch, *cancelled = verifier->sizes;
+    real quadratic = ZERO, linear = ZERO, unmet = ZERO;
+    Mean slopes = {0};
+    for (int i = 0; i < problem->kept; i++)
+        sizes[i] = absolute(i < n ? x[i] : point.multiplier[i]);
+    multiply_hessian(problem, ABSOLUTE, sizes, cancelled);
+    for (int j = 0; j < n; j++) {
+        quadratic += sizes[j] * cancelled[j];
+        linear += sizes[j] * absolute(problem->c[j]);
+        include(&slopes, (absolute(problem->c[j]) + cancelled[j]) * units[j]);
+    }
+    add_row_forces(problem, ABSOLUTE, sizes, cancelled);
+    real noise = NOISE * mean_of(slopes);
+    for (int j = 0; j < n; j++) {
+        real g = verifier->gradient[j], own = verifier->objective_gradient[j];
+        real terms = absolute(problem->c[j]) + absolute(own - problem->c[j]);
+        mask is_noise = absolute(g) <= relative * (terms + 1e-2 * cancelled[j]) + noise / units[j];
+        real room = room_of(problem, j, x[j], g);
+        unmet += absolute(g) * choose(is_noise, lesser(room, sizes[j]), room);
+    }
+    /* Far along a flat direction, rounding would hide the slope that drove x there. */
+    mask is_lost = (linear > 0) & (DBL_EPSILON * quadratic > 1e-4 * linear);
+    return (unmet <= allowed + ROUNDING * quadratic) & ~is_lost;
+}
+
+/* It reads x and the kept rows' multipliers, moves them within their bounds and signs, and fills in
+ * the rest of the point. Only the `wanted` lanes can pass. */
+static Verdict verify(Verifier *verifier, const Problem *problem, Point point,
+                      const Options *options, mask wanted)
+{
+    const int n = problem->n;
+    real *x = point.value, *y = point.multiplier;
+    real *g = verifier->gradient, *own = verifier->objective_gradient;
+    real value = ZERO, size = ZERO, rows_gap = ZERO;
+    Verdict verdict;
+
+    for (int j = 0; j < n; j++)
+        x[j] = clip(x[j], problem->lower[j], problem->upper[j]);
+    evaluate_rows(problem, BLOCKS, SIGNED, x);
+    multiply_hessian(problem, SIGNED, x, own);
+    add_transposed_product(&problem->matrices[FACTORS], SIGNED, x + problem->first[FACTORS], own);
+    for (int j = 0; j < n; j++) {
+        value += x[j] * (own[j] / 2 + problem->c[j]);
+        size += absolute(x[j]) * (absolute(own[j]) + absolute(problem->c[j]));
+        g[j] = own[j] += problem->c[j];
+    }
+    for (int i = n; i < problem->kept; i++) {
+        real limit = limit_at(problem, i, y[i]);
+        y[i] = is_factor(problem, i) ? ZERO : only(is_finite(limit), y[i]);
+        rows_gap += only(y[i] != 0, absolute(y[i] * (limit - x[i])));
+    }
+    add_row_forces(problem, SIGNED, y, g);
+    copy(y + problem->first[FACTORS], x + problem->first[FACTORS], problem->matrices[FACTORS].rows);
+
+    verdict.value = value + problem->offset;
+    real gap = rows_gap + most_descent(verifier, problem, x);
+    verdict.gap = gap + ROUNDING * (size + absolute(verdict.value) + gap);
+    wanted &= is_finite(size) & ~is_nan(gap);
+    verdict.feasible = rows_hold(verifier, problem, x, options->residual, wanted);
+
+    real least_optimum = choose(verdict.value > 0, verdict.value - verdict.gap, -verdict.value);
+    real allowed = options->residual * size;
+    verdict.solved = verdict.feasible & ((verdict.gap <= options->gap * least_optimum) |
+                                         (gap <= lesser(allowed, splat(options->gap) * size)));
+    if (any(verdict.feasible & ~verdict.solved & (rows_gap <= allowed + ROUNDING * size)))
+        verdict.solved |= verdict.feasible & (rows_gap <= allowed + ROUNDING * size) &
+                          is_stationary(verifier, problem, point, options->residual, allowed);
+
+    /* A bound takes up the slope if the variable is on it, or if the proposal says that it does. */
+    for (int j = 0; j < n; j++) {
+        real room = room_of(problem, j, x[j], g[j]);
+        y[j] = only((room == 0) | (is_finite(room) & (y[j] * g[j] < 0)), -g[j]);
+    }
+    return verdict;
+}
+
+#endif
