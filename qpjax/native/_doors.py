@@ -99,7 +99,9 @@ def call_directly(
 
 def _empty(count: int, types: list[tuple[tuple[int, ...], Any] | None]) -> list[Any]:
     def one(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-        return np.ndarray((count, *shape), dtype, aligned(count * math.prod(shape) * dtype.itemsize))
+        return np.ndarray(
+            (count, *shape), dtype, aligned(count * math.prod(shape) * dtype.itemsize)
+        )
 
     return [None if kind is None else one(*kind) for kind in types]
 

@@ -50,7 +50,10 @@ _CAREFUL = Strategy(
     loosening=10.0,
     first_goal=1e-8,
 )
-LAST_RESORTS = (_CAREFUL, dataclasses.replace(_CAREFUL, most_cost=10.0, sweeps=40, regularisation=1e-8))
+LAST_RESORTS = (
+    _CAREFUL,
+    dataclasses.replace(_CAREFUL, most_cost=10.0, sweeps=40, regularisation=1e-8),
+)
 
 
 class Facts(NamedTuple):
@@ -80,7 +83,10 @@ class Lessons(NamedTuple):
 
 
 def opening(
-    method: Method, layout: Layout, facts: Facts, strategy: Strategy = Strategy()  # noqa: B008
+    method: Method,
+    layout: Layout,
+    facts: Facts,
+    strategy: Strategy = Strategy(),  # noqa: B008
 ) -> list[Any]:
     """What every plan begins with."""
     curvature, items = facts.curvature, [None, None, 0.0, 1.0]

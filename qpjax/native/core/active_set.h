@@ -3,8 +3,8 @@
  * From the unconstrained minimiser it adds the most violated constraint, and drops those whose
  * multipliers reach zero. Each row of `basis` is a slot. A free slot's row is orthogonal to every
  * active constraint, and the free rows are orthonormal in Q's inner product. An occupied slot's row
- * has product one with its own constraint, and zero with the other active ones. So every change is a
- * dense update of rank two.
+ * has product one with its own constraint, and zero with the other active ones. So every change is
+ * a dense update of rank two.
  *
  * Reference: D. Goldfarb and A. Idnani, "A numerically stable dual method for solving strictly
  * convex quadratic programs", 1983.
@@ -188,7 +188,8 @@ static int enter(ActiveSet *set, double curvature)
         if (set->sides[k] == 0 && (slot < 0 || fabs(products[k]) > fabs(products[slot])))
             slot = k;
     const double norm = copysign(sqrt(curvature), products[slot]);
-    const double per_curvature = 1 / curvature, reflection = 1 / (curvature + products[slot] * norm);
+    const double per_curvature = 1 / curvature,
+                 reflection = 1 / (curvature + products[slot] * norm);
     double *own = slot_row(set, set->basis, slot);
     for (int k = 0; k < set->width; k++) {
         set->row[k] = set->direction[k] + norm * own[k];
@@ -212,7 +213,8 @@ static void leave(ActiveSet *set, int slot)
     multiply_basis(set, set->row, overlaps);
     for (int k = 0; k < set->n; k++)
         if (k != slot)
-            add_scaled(slot_row(set, set->basis, k), -overlaps[k] / overlaps[slot], own, set->width);
+            add_scaled(slot_row(set, set->basis, k), -overlaps[k] / overlaps[slot], own,
+                       set->width);
     for (int k = 0; k < set->width / LANES; k++)
         chunks(own)[k] *= 1 / sqrt(overlaps[slot]);
     set->sides[slot] = set->duals[slot] = 0;
@@ -225,8 +227,9 @@ static int add_constraint(ActiveSet *set, int place, double violation, int *step
     const double side = set->values[place] > set->upper[place] ? 1 : -1;
     clear(set->normal, width);
     for (int j = 0; j < n; j++)
-        set->normal[j] = side * set->scales[place] *
-                         (place < width ? j == place : set->normals[j * set->height + place - width]);
+        set->normal[j] =
+            side * set->scales[place] *
+            (place < width ? j == place : set->normals[j * set->height + place - width]);
     for (double dual = 0; (*steps_left)-- > 0;) {
         double curvature = 0, length = HUGE_VAL;
         int leaving = -1;
@@ -326,8 +329,10 @@ static void solve_by_active_set(ActiveSet *set, Attempt *attempt)
         for (int k = 0; k < set->n; k++) {
             if (set->sides[k] == 0)
                 continue;
-            const int place = set->members[k], i = place < set->width ? place : place - set->width + set->n;
-            const double dual = set->lower[place] < set->upper[place] ? fmax(set->duals[k], 0) : set->duals[k];
+            const int place = set->members[k],
+                      i = place < set->width ? place : place - set->width + set->n;
+            const double dual =
+                set->lower[place] < set->upper[place] ? fmax(set->duals[k], 0) : set->duals[k];
             point.multiplier[i][lane] = set->sides[k] * set->scales[place] * dual;
             point.value[i][lane] = set->sides[k] > 0 ? set->upper[place] : set->lower[place];
         }

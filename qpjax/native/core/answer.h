@@ -37,8 +37,8 @@ static Verdict submit(Attempt *attempt, mask lanes)
     return verdict;
 }
 
-/* For a proposal that should be exact. Terms that should all be zero allow no error at all, so if it
- * fails, it is tried again with its rounding errors set to zero. */
+/* For a proposal that should be exact. Terms that should all be zero allow no error at all, so if
+ * it fails, it is tried again with its rounding errors set to zero. */
 static Verdict submit_exact(Attempt *attempt, const Units *units, mask lanes)
 {
     Verdict verdict = submit(attempt, lanes);

@@ -8,7 +8,7 @@
 #include <unistd.h>
 
 enum { MOST_THREADS = 256, ALIGNMENT = 64 };
-static const double SECONDS_ALONE = 1e-4;     /* Starting a thread takes about half as long. */
+static const double SECONDS_ALONE = 1e-4;          /* Starting a thread takes about half as long. */
 static const size_t MOST_MEMORY = (size_t)1 << 28; /* Past this, a thread takes one lane. */
 
 extern const Kernel baseline, baseline_single, avx2, avx512, fma_single;
@@ -144,8 +144,16 @@ int64_t qpjax_run(const void *plan, const Batch *batch, const Options *options, 
                   int64_t first, double seconds)
 {
     const double began = now();
-    Job job = {choose_kernel(0), plan, batch, options, 0, stage, instance_count(batch), first,
-               PTHREAD_MUTEX_INITIALIZER, began + seconds};
+    Job job = {choose_kernel(0),
+               plan,
+               batch,
+               options,
+               0,
+               stage,
+               instance_count(batch),
+               first,
+               PTHREAD_MUTEX_INITIALIZER,
+               began + seconds};
     const int64_t due = count_due(&job);
     if (due == 0)
         return job.count;
@@ -164,7 +172,8 @@ int64_t qpjax_run(const void *plan, const Batch *batch, const Options *options, 
         goes_on = work_once(&job, aligned);
     pthread_t helpers[MOST_THREADS];
     int64_t started = 0, wanted = goes_on ? (count_due(&job) - 1) / job.kernel->lanes : 0;
-    for (long most = wanted > 0 ? thread_count() - 1 : 0; started < wanted && started < most; started++)
+    for (long most = wanted > 0 ? thread_count() - 1 : 0; started < wanted && started < most;
+         started++)
         if (pthread_create(&helpers[started], NULL, help, &job))
             break;
     while (goes_on)

@@ -1,4 +1,5 @@
-/* Proofs that an instance has no solution. Like the verifier, they trust nothing of their source. */
+/* Proofs that an instance has no solution. Like the verifier, they trust nothing of their source.
+ */
 #ifndef QPJAX_CERTIFICATES_H
 #define QPJAX_CERTIFICATES_H
 
@@ -6,7 +7,8 @@
 
 static const double CERTIFICATE_ERROR = 1e-9;
 
-/* Returns the lanes in which two limits cross. Limits that cross only by rounding are made to meet. */
+/* Returns the lanes in which two limits cross. Limits that cross only by rounding are made to meet.
+ */
 static mask limits_cross(Problem *problem, double relative)
 {
     mask cross = NONE;
@@ -72,8 +74,8 @@ static mask is_ray(Verifier *verifier, const Problem *problem, const Units *unit
         error = greater(error, absolute(bent[j]) * units->value[j] / units->objective);
     }
     for (int i = 0; i < problem->kept; i++)
-        error = greater(error,
-                        only(is_finite(limit_at(problem, i, d[i])), absolute(d[i]) / units->value[i]));
+        error = greater(
+            error, only(is_finite(limit_at(problem, i, d[i])), absolute(d[i]) / units->value[i]));
     return (descent > CERTIFICATE_ERROR * terms) &
            (error <= CERTIFICATE_ERROR * lesser(length, descent / units->objective)) &
            (bend <= 8 * DBL_EPSILON * stiffest * length * length);

@@ -97,7 +97,8 @@ static void prove_curvature(Kkt *kkt, const Problem *problem, mask wanted, Curva
         mask nearly = ~proven & is_definite(kkt, problem, 1, CONVEXITY_TOLERANCE * largest);
         for (double share = 1e-10; any(wanted & nearly & ~proven); share *= 10) {
             real shift = share * CONVEXITY_TOLERANCE * largest;
-            mask passes = nearly & ~proven & (share > 0.5 ? ALL : is_definite(kkt, problem, 1, shift));
+            mask passes =
+                nearly & ~proven & (share > 0.5 ? ALL : is_definite(kkt, problem, 1, shift));
             curvature->concavity = choose(passes, shift, curvature->concavity);
             for (int j = 0; j < n; j++)
                 diagonal[j] = choose(passes, -shift, diagonal[j]);

@@ -124,7 +124,8 @@ INLINE int place_of(Largest largest, double *value)
     int best = 0;
     for (int lane = 1; lane < LANES; lane++)
         if (largest.value[lane] > largest.value[best] ||
-            (largest.value[lane] == largest.value[best] && largest.place[lane] < largest.place[best]))
+            (largest.value[lane] == largest.value[best] &&
+             largest.place[lane] < largest.place[best]))
             best = lane;
     *value = largest.value[best];
     return (int)largest.place[best];

@@ -1,9 +1,9 @@
 /* Mehrotra's predictor-corrector method.
  *
- * Each finite limit is a side, with a slack s and a multiplier z. A constraint whose limits meet has
- * no sides, and a free multiplier. On the homogeneous embedding, x / tau tends to the solution if
- * there is one, and (x, y) to a proof of unboundedness or infeasibility if not. That takes one more
- * solve in each iteration, so without `homogeneous`, tau stays at one.
+ * Each finite limit is a side, with a slack s and a multiplier z. A constraint whose limits meet
+ * has no sides, and a free multiplier. On the homogeneous embedding, x / tau tends to the solution
+ * if there is one, and (x, y) to a proof of unboundedness or infeasibility if not. That takes one
+ * more solve in each iteration, so without `homogeneous`, tau stays at one.
  *
  * References: J. Nocedal and S. J. Wright, "Numerical Optimization", 2006, section 16.6. P. Goulart
  * and Y. Chen, "Clarabel: an interior-point solver for conic programs with quadratic objectives",
@@ -41,8 +41,8 @@ static void read_interior_point(Reader *reader, const Problem *problem, Interior
     method->constraints = reserve(reader, 2 * (size_t)problem->kept, sizeof(int));
     method->sides = reserve(reader, 2 * (size_t)problem->kept, sizeof(Side));
     method->point = reserve_point(reader, problem);
-    real **vectors[] = {&method->Qx,        &method->g,       &method->r,
-                        &method->step,      &method->per_tau, &method->per_tau_of_bounds,
+    real **vectors[] = {&method->Qx,        &method->g,        &method->r,
+                        &method->step,      &method->per_tau,  &method->per_tau_of_bounds,
                         &method->of_bounds, &method->per_tau_r};
     for (size_t k = 0; k < sizeof vectors / sizeof *vectors; k++)
         *vectors[k] = reserve_reals(reader, problem->kept);
@@ -81,8 +81,10 @@ static void start_interior_point(InteriorPoint *method, const Problem *problem, 
                              product / greater(z, least * kkt->stiffness[i]));
             z = only(present, greater(z, product / s));
             method->constraints[method->side_count] = code;
-            method->sides[method->side_count++] = (Side){
-                .s = choose(present, s, splat(1)), .z = z, .limit = only(present, limit), .present = present};
+            method->sides[method->side_count++] = (Side){.s = choose(present, s, splat(1)),
+                                                         .z = z,
+                                                         .limit = only(present, limit),
+                                                         .present = present};
             method->pairs += only(present, splat(1));
             y[i] += signed_as(code, z);
         }
@@ -127,7 +129,8 @@ static void measure(InteriorPoint *method, const Problem *problem, Kkt *kkt, con
             quadratic = multiply_add(y[i], y[i], quadratic);
             kkt->D[i] = splat(1);
         } else {
-            kkt->D[i] = any(~is_fixed(problem, i)) ? only(~is_fixed(problem, i), 1 / weights[i]) : ZERO;
+            kkt->D[i] =
+                any(~is_fixed(problem, i)) ? only(~is_fixed(problem, i), 1 / weights[i]) : ZERO;
         }
         primal = greater(primal, residual * residual * kkt->stiffness[i]);
     }
@@ -168,7 +171,8 @@ static real gap_change(const InteriorPoint *method, const Problem *problem, cons
     for (int j = 0; j < n; j++)
         change += (problem->c[j] + twice * method->Qx[j]) * step[j];
     for (int i = 0; i < problem->kept; i++) {
-        real limit = is_factor(problem, i) ? twice * method->point.multiplier[i] : problem->upper[i];
+        real limit =
+            is_factor(problem, i) ? twice * method->point.multiplier[i] : problem->upper[i];
         change += only(is_fixed(problem, i), limit * multiplier_step(step, of_bounds, n, i));
     }
     for (int k = 0; k < method->side_count; k++) {
@@ -223,7 +227,8 @@ static Direction find_direction(InteriorPoint *method, const Problem *problem, c
                                 const Direction *last, real centring)
 {
     const int n = problem->n;
-    const real share = method->homogeneous ? 1 - centring : splat(1), target = centring * method->mu;
+    const real share = method->homogeneous ? 1 - centring : splat(1),
+               target = centring * method->mu;
     const real *v = method->point.value, *y = method->point.multiplier;
     real *r = method->r, *g = method->g;
     Direction direction = {0};
@@ -247,7 +252,8 @@ static Direction find_direction(InteriorPoint *method, const Problem *problem, c
         g[j] *= share;
     kkt_solve(kkt, problem, g, r, method->refinements, method->step, method->of_bounds);
     if (method->homogeneous) {
-        real excess = method->tau * method->kappa + (last ? last->tau * last->kappa - target : ZERO);
+        real excess =
+            method->tau * method->kappa + (last ? last->tau * last->kappa - target : ZERO);
         follow_tau(method, problem, kkt, share, excess, &direction);
     }
     for (int k = 0; k < method->side_count; k++) {
@@ -275,7 +281,8 @@ static mask iterate(InteriorPoint *method, const Problem *problem, Kkt *kkt, rea
 
     const Direction predictor = find_direction(method, problem, kkt, NULL, ZERO);
     real left = 1 - 1 / greater(splat(1), greater(predictor.primal, predictor.dual));
-    const Direction corrector = find_direction(method, problem, kkt, &predictor, left * left * left);
+    const Direction corrector =
+        find_direction(method, problem, kkt, &predictor, left * left * left);
     real length = greater(corrector.primal, corrector.dual);
     length = lesser(TO_BOUNDARY / length, splat(1));
 
@@ -313,8 +320,8 @@ static void read_iterate(const InteriorPoint *method, const Problem *problem, co
     for (int k = 0; k < method->side_count; k++) {
         const int code = method->constraints[k], i = code >> 1;
         const Side *side = &method->sides[k];
-        mask binds = (side->z * kkt->compliance[i] > side->s) &
-                     (signed_as(code, point.multiplier[i]) > 0);
+        mask binds =
+            (side->z * kkt->compliance[i] > side->s) & (signed_as(code, point.multiplier[i]) > 0);
         sides[i] = choose(binds, signed_as(code, splat(1)), sides[i]);
     }
 }

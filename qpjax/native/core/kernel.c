@@ -91,8 +91,9 @@ static void finish(Stage *stage)
     /* Rounding x moves the value, and the value is rounded itself. */
     real rounding = absolute(attempt->value);
     for (int j = 0; j < attempt->problem.n && batch->single; j++)
-        rounding += absolute(answer.value[j]) * (absolute(attempt->problem.c[j]) +
-                                                 absolute(answer.value[j] * attempt->problem.diagonal[j]));
+        rounding +=
+            absolute(answer.value[j]) * (absolute(attempt->problem.c[j]) +
+                                         absolute(answer.value[j] * attempt->problem.diagonal[j]));
     attempt->gap += batch->single ? 2 * FLT_EPSILON * rounding : ZERO;
 
     /* A spare lane is stored too, over the last instance, so it must hold the same. */

@@ -32,7 +32,8 @@ static void read_nearest(Reader *reader, Nearest *nearest)
 }
 
 /* The caller has put the instance's features in place. It gets each value plus its multiplier. */
-static void recall_nearest(const Nearest *nearest, const real *lower, const real *upper, real *start)
+static void recall_nearest(const Nearest *nearest, const real *lower, const real *upper,
+                           real *start)
 {
     real place[DIMENSIONS], least = splat(HUGE_VAL), closest = ZERO;
     for (int d = 0; d < DIMENSIONS; d++)

@@ -73,8 +73,11 @@ static void size_units(const Problem *problem, const real *balanced, double most
         include(&slopes, only(slope > NEGLIGIBLE * steepest, slope));
         include(&bends, only(bend > NEGLIGIBLE * stiffest, bend));
     }
-    real to_limits = ordinary_limit(problem, balanced, ZERO);
-    to_limits = ordinary_limit(problem, balanced, 1e-6 * to_limits);
+    /* Limits that should be zero are often rounding errors, which must not set the scale. */
+    real demand = ZERO;
+    for (int i = 0; i < problem->kept; i++)
+        demand = greater(demand, greater(problem->lower[i], -problem->upper[i]) / balanced[i]);
+    real to_limits = ordinary_limit(problem, balanced, 1e-4 * demand);
     real to_minimum = mean_of(slopes) / mean_of(bends);
     real size = choose(to_limits > 0, to_limits, to_minimum);
     size = or_one(choose(to_minimum > 0, lesser(size, to_minimum), size));

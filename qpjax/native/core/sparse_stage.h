@@ -152,23 +152,27 @@ static void approach(SparseStage *stage, Attempt *attempt, double goal, Progress
         if (any(diverges)) {
             settle(attempt,
                    diverges & proves_infeasible(&attempt->verifier, problem, &stage->units,
-                                                method->point.multiplier, attempt->options.residual),
+                                                method->point.multiplier,
+                                                attempt->options.residual),
                    INFEASIBLE);
-            progress->rays |= diverges & attempt->open &
-                              is_ray(&attempt->verifier, problem, &stage->units, method->point.value);
+            progress->rays |=
+                diverges & attempt->open &
+                is_ray(&attempt->verifier, problem, &stage->units, method->point.value);
         }
         /* The embedding closes in on a certificate as mu falls, though the error may rise. */
         real merit = method->homogeneous ? method->mu / stage->units.objective : error;
         progress->idle = only(~(moving & (merit < 0.9 * progress->best)), progress->idle);
         progress->best = choose(moving, lesser(progress->best, merit), progress->best);
         moving &= attempt->open & ~(error <= goal);
-        progress->stopped |= progress->rays |
-                             (moving & ((progress->idle >= patience) | (method->tau < 1e-40) |
-                                        (progress->iterations >= (double)stage->most_iterations) |
-                                        (progress->iterations >= attempt->options.most_iterations)));
+        progress->stopped |=
+            progress->rays |
+            (moving & ((progress->idle >= patience) | (method->tau < 1e-40) |
+                       (progress->iterations >= (double)stage->most_iterations) |
+                       (progress->iterations >= attempt->options.most_iterations)));
         if (!any(moving &= ~progress->stopped))
             return;
-        mask moved = iterate(method, problem, &stage->kkt, attempt->verifier.curvature.concavity, moving);
+        mask moved =
+            iterate(method, problem, &stage->kkt, attempt->verifier.curvature.concavity, moving);
         progress->stopped |= moving & ~moved;
         progress->idle += only(moving, splat(1));
         progress->iterations += only(moving, splat(1));

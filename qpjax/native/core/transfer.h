@@ -66,9 +66,9 @@ static Rows input_rows(const Transfer *transfer, int input)
     const Batch *batch = transfer->batch;
     Rows rows = {.single = (int)batch->single, .present = batch->inputs[input].data != NULL};
     for (int lane = 0; lane < LANES && rows.present; lane++)
-        rows.lanes[lane] = (char *)batch->inputs[input].data +
-                           input_offset(batch, input, transfer->instances[lane]) *
-                               (rows.single ? 4 : 8);
+        rows.lanes[lane] =
+            (char *)batch->inputs[input].data +
+            input_offset(batch, input, transfer->instances[lane]) * (rows.single ? 4 : 8);
     return rows;
 }
 

@@ -17,16 +17,16 @@
 #include "convexity.h"
 #include "core.h"
 
-static const double NOISE = 2e-12;   /* Rounding error, as a share of the ordinary size. */
-static const double ROUNDING = 1e-14; /* What it can do to a short sum. */
-static const double MOST_EXTENT = 1e3; /* Times an ordinary limit. A larger x excuses no more. */
+static const double NOISE = 2e-12;     /* Rounding error, as a share of the ordinary size. */
+static const double ROUNDING = 1e-14;  /* What it can do to a short sum. */
+static const double MOST_EXTENT = 1e3; /* Times an ordinary size. A larger x excuses no more. */
 
 typedef struct {
     Curvature curvature;
     int sweeps, has_units;
     const double *planned_units;
     real *units; /* They even out the matrices. They are found only if an answer needs them. */
-    real *gradient, *objective_gradient, *scratch, *sizes;
+    real *gradient, *objective_gradient, *scratch, *sizes, *noise, *row_noise;
 } Verifier;
 
 typedef struct {
@@ -44,6 +44,8 @@ static void read_verifier(Reader *reader, const Problem *problem, Verifier *veri
     verifier->objective_gradient = reserve_reals(reader, problem->n);
     verifier->scratch = reserve_reals(reader, problem->count + problem->n);
     verifier->sizes = reserve_reals(reader, problem->n);
+    verifier->noise = reserve_reals(reader, problem->n);
+    verifier->row_noise = reserve_reals(reader, problem->count);
 }
 
 static const real *balanced_units(Verifier *verifier, const Problem *problem)
@@ -57,43 +59,64 @@ static const real *balanced_units(Verifier *verifier, const Problem *problem)
     return verifier->units;
 }
 
-/* What each variable may be off by. */
-static void find_allowances(Verifier *verifier, const Problem *problem, const real *x,
-                            double relative)
+/* The rounding error of each variable. It must be negligible by every measure of that variable's
+ * size: beside the others in balanced units, beside its own bounds, and in the objective, whose
+ * terms add up to `size`. */
+static void find_noise(Verifier *verifier, const Problem *problem, const real *x, real size)
 {
     const real *units = balanced_units(verifier, problem);
     real extent = ZERO;
     for (int j = 0; j < problem->n; j++)
         extent = greater(extent, absolute(x[j]) / units[j]);
     real limit = ordinary_limit(problem, units, NEGLIGIBLE * extent);
-    real noise = NOISE * choose(limit > 0, lesser(extent, MOST_EXTENT * limit), extent);
-    for (int j = 0; j < problem->n; j++)
-        verifier->sizes[j] =
-            relative * absolute(x[j]) + lesser(4 * absolute(x[j]), noise * units[j]);
+    extent = choose(limit > 0, lesser(extent, MOST_EXTENT * limit), extent);
+    for (int j = 0; j < problem->n; j++) {
+        real bound = greater(absolute(problem->lower[j]), absolute(problem->upper[j]));
+        real scale =
+            lesser(extent * units[j], MOST_EXTENT * choose(bound > 0, bound, extent * units[j]));
+        scale = lesser(scale, MOST_EXTENT * size / absolute(problem->c[j]));
+        verifier->noise[j] = NOISE * lesser(scale, MOST_EXTENT * root(size / problem->diagonal[j]));
+    }
 }
 
-/* A row is first held to its limit alone, which saves adding up its terms. */
-static mask rows_hold(Verifier *verifier, const Problem *problem, const real *values,
+static mask block_holds(const Problem *problem, int block, const real *values, const real *allowed)
+{
+    mask holds = ALL;
+    for (int i = problem->first[block]; i < problem->first[block + 1]; i++)
+        holds &=
+            greater(values[i] - problem->upper[i], problem->lower[i] - values[i]) <= allowed[i];
+    return holds;
+}
+
+/* The allowances grow in three steps, since the first costs least and is mostly enough: a share of
+ * the row's value, then of its terms, and then a limit that is itself rounding error. */
+static mask rows_hold(Verifier *verifier, const Problem *problem, const real *values, real size,
                       double relative, mask wanted)
 {
-    int has_allowances = 0;
+    real *allowed = verifier->scratch, *noise = verifier->row_noise;
+    int has_noise = 0;
     for (int block = 0; block < BLOCKS; block++) {
         const int first = problem->first[block], end = problem->first[block + 1];
-        real *allowed = verifier->scratch;
-        for (int by_terms = 0; block != FACTORS; by_terms = 1) {
-            mask holds = ALL;
-            for (int i = first; i < end; i++) {
-                real excess = greater(values[i] - problem->upper[i], problem->lower[i] - values[i]);
-                holds &= excess <= (by_terms ? allowed[i] : ZERO) + relative * absolute(values[i]);
-            }
-            wanted &= by_terms ? holds : ALL;
-            if (!any(wanted & ~holds))
-                break;
-            if (!has_allowances++)
-                find_allowances(verifier, problem, values, relative);
-            fill(allowed + first, end - first, 0);
-            add_product(&problem->matrices[block], ABSOLUTE, verifier->sizes, allowed + first);
+        for (int i = first; i < end; i++)
+            allowed[i] = relative * absolute(values[i]);
+        if (block == FACTORS || !any(wanted & ~block_holds(problem, block, values, allowed)))
+            continue;
+        if (!has_noise++) {
+            find_noise(verifier, problem, values, size);
+            for (int j = 0; j < problem->n; j++)
+                verifier->sizes[j] = relative * absolute(values[j]) +
+                                     lesser(4 * absolute(values[j]), verifier->noise[j]);
         }
+        add_product(&problem->matrices[block], ABSOLUTE, verifier->sizes, allowed + first);
+        if (!any(wanted & ~block_holds(problem, block, values, allowed)))
+            continue;
+        fill(noise + first, end - first, 0);
+        add_product(&problem->matrices[block], ABSOLUTE, verifier->noise, noise + first);
+        for (int i = first; i < end; i++) {
+            real limit = absolute(limit_at(problem, i, values[i] - problem->upper[i]));
+            allowed[i] += only(limit < noise[i], limit);
+        }
+        wanted &= block_holds(problem, block, values, allowed);
     }
     return wanted;
 }
@@ -208,7 +231,7 @@ static Verdict verify(Verifier *verifier, const Problem *problem, Point point,
     real gap = rows_gap + most_descent(verifier, problem, x);
     verdict.gap = gap + ROUNDING * (size + absolute(verdict.value) + gap);
     wanted &= is_finite(size) & ~is_nan(gap);
-    verdict.feasible = rows_hold(verifier, problem, x, options->residual, wanted);
+    verdict.feasible = rows_hold(verifier, problem, x, size, options->residual, wanted);
 
     real least_optimum = choose(verdict.value > 0, verdict.value - verdict.gap, -verdict.value);
     real allowed = options->residual * size;

@@ -69,7 +69,8 @@ EXPORTED XLA_FFI_Error *qpjax_xla_handler(XLA_FFI_CallFrame *frame);
 XLA_FFI_Error *qpjax_xla_handler(XLA_FFI_CallFrame *frame)
 {
     if (frame->extension_start && frame->extension_start->type == XLA_FFI_Extension_Metadata) {
-        XLA_FFI_Metadata *metadata = ((XLA_FFI_Metadata_Extension *)frame->extension_start)->metadata;
+        XLA_FFI_Metadata *metadata =
+            ((XLA_FFI_Metadata_Extension *)frame->extension_start)->metadata;
         metadata->api_version = (XLA_FFI_Api_Version){XLA_FFI_Api_Version_STRUCT_SIZE, NULL,
                                                       XLA_FFI_API_MAJOR, XLA_FFI_API_MINOR};
         metadata->traits = 0;
@@ -78,14 +79,16 @@ XLA_FFI_Error *qpjax_xla_handler(XLA_FFI_CallFrame *frame)
     XLA_FFI_Buffer *const *arguments = (XLA_FFI_Buffer **)frame->args.args;
     XLA_FFI_Buffer *const *results = (XLA_FFI_Buffer **)frame->rets.rets;
     if (results[STATUS]->rank > MOST_AXES)
-        return fail(frame, XLA_FFI_Error_Code_INVALID_ARGUMENT, "qpjax takes at most 8 nested vmaps");
+        return fail(frame, XLA_FFI_Error_Code_INVALID_ARGUMENT,
+                    "qpjax takes at most 8 nested vmaps");
 
     Options options;
     memcpy(&options, arguments[0]->data, sizeof options);
     Batch batch = describe(arguments + 1, results);
     qpjax_begin(&batch);
     for (int stage = 0; 1 + INPUTS + stage < frame->args.size; stage++) {
-        if (qpjax_run(arguments[1 + INPUTS + stage]->data, &batch, &options, stage, 0, HUGE_VAL) < 0)
+        if (qpjax_run(arguments[1 + INPUTS + stage]->data, &batch, &options, stage, 0, HUGE_VAL) <
+            0)
             return fail(frame, XLA_FFI_Error_Code_RESOURCE_EXHAUSTED, "qpjax ran out of memory");
         start_from_results(&batch, results);
     }
