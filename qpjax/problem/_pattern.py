@@ -106,8 +106,10 @@ def _assembled(of_rows: tuple, of_columns: tuple, shape: tuple[int, int]) -> Ass
     flat = rows.astype(np.int64) * shape[1] + columns.astype(np.int64)
     _, first, group = np.unique(flat, return_index=True, return_inverse=True)
     kept = np.sort(first)
-    targets = None if len(kept) == len(flat) else np.searchsorted(kept, first)[group]
-    return Assembly(Pattern(rows[kept], columns[kept], shape), targets)
+    # JAX remembers an array's type, and only int32 is the same in both of its precisions.
+    targets = np.searchsorted(kept, first)[group].astype(np.int32)
+    pattern = Pattern(rows[kept], columns[kept], shape)
+    return Assembly(pattern, None if len(kept) == len(flat) else targets)
 
 
 def union(patterns: Sequence[Pattern]) -> Pattern:
@@ -121,4 +123,5 @@ def positions(pattern: Pattern, within: Pattern) -> Indices:
     """Where `within` has each entry of `pattern`, or `len(within)` where it has not."""
     order = np.append(np.argsort(within.flat), len(within))
     found = order[np.searchsorted(within.flat, pattern.flat, sorter=order[:-1])]
-    return np.where(np.append(within.flat, -1)[found] == pattern.flat, found, len(within))
+    is_there = np.append(within.flat, -1)[found] == pattern.flat
+    return np.where(is_there, found, len(within)).astype(np.int32)

@@ -100,6 +100,6 @@ def test_the_examples_in_the_manual(monkeypatch):
     monkeypatch.setattr(qpjax, "solve", solve_with_piqp)
     page = (Path(__file__).parents[2] / "docs" / "converting.md").read_text(encoding="utf-8")
     examples = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
-    assert len(examples) == 2
+    assert len(examples) == 3
     for example in examples:
         exec(example, {})

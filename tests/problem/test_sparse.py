@@ -45,6 +45,15 @@ def test_duplicates_are_summed_and_the_order_is_kept():
     assert slopes.tolist() == [4, 2, 4, 6, 8]
 
 
+def test_one_pattern_serves_both_precisions():
+    kept = []
+    for x64, dtype in ((False, np.float32), (True, np.float64)):
+        with jax.enable_x64(x64):
+            kept.append(jax.jit(lambda values: Sparse(values, ROWS, COLUMNS, (3, 7))))
+            A = kept[-1](np.ones(5))
+            assert (A.dtype, A.todense().dtype, A.values.tolist()) == (dtype, dtype, [2, 1, 1, 1])
+
+
 def test_the_pattern_is_static_and_nothing_can_change():
     values, rows = np.ones(5), np.array(ROWS)
     A = Sparse(values, rows, COLUMNS, (3, 4))
