@@ -39,9 +39,11 @@ def in_form_of(qp: QP, fitted: QP) -> QP:
     for name in ("Q", "A", "A_eq"):
         matrix, model = getattr(qp, name), getattr(fitted, name)
         if isinstance(model, Sparse):
+            if name == "Q" and _needs_symmetry(matrix, model):
+                matrix = changed[name] = symmetric_part(matrix)
             is_known = isinstance(matrix, Sparse) and matrix.pattern == model.pattern
             if not is_known and getattr(matrix, "shape", ())[-2:] == model.pattern.shape:
-                changed[name] = _moved(matrix, model.pattern, is_hessian=name == "Q")
+                changed[name] = _moved(matrix, model.pattern)
         elif isinstance(matrix, Sparse):
             was_dense = np.ndim(model) == 2 and math.prod(model.shape) <= MAX_DENSIFIED_ENTRIES
             if was_dense or not stays_sparse(matrix.shape):
@@ -49,13 +51,11 @@ def in_form_of(qp: QP, fitted: QP) -> QP:
     return amended(qp, **changed) if changed else qp
 
 
-def _moved(matrix: Any, pattern: Pattern, *, is_hessian: bool) -> Any:
+def _moved(matrix: Any, pattern: Pattern) -> Any:
     """Onto the pattern, unless an entry outside it is nonzero, or is traced and might be."""
     is_traced = isinstance(jax.tree.leaves(matrix)[0], jax.core.Tracer)
     own = matrix if is_traced else jax.tree.map(np.asarray, matrix)
     if isinstance(own, Sparse):
-        if is_hessian and _is_symmetric(pattern) and not _is_symmetric(own.pattern):
-            own = symmetric_part(own)
         (outside,) = np.nonzero(positions(own.pattern, pattern) == len(pattern))
         fits = not outside.size or (not is_traced and not own.values[..., outside].any())
         moved = restricted(own, pattern)
@@ -68,8 +68,19 @@ def _moved(matrix: Any, pattern: Pattern, *, is_hessian: bool) -> Any:
         return moved if is_traced else jax.device_put(moved)
 
 
-def _is_symmetric(pattern: Pattern) -> bool:
-    return bool(np.all(positions(pattern.T, pattern) < len(pattern)))
+def _needs_symmetry(Q: Any, fitted: Sparse) -> bool:
+    """A stored model may hold only the symmetric part of a large Q."""
+    if not isinstance(Q, Sparse) or (Q.pattern == fitted.pattern and not stays_sparse(Q.shape)):
+        return False
+    return not _is_symmetric(Q) and _is_symmetric(fitted)
+
+
+def _is_symmetric(Q: Sparse) -> bool:
+    """False if it is traced."""
+    if isinstance(Q.values, jax.core.Tracer):
+        return False
+    Q = on_pattern(np.asarray(Q.values), Q.pattern)
+    return np.array_equal(restricted(Q.mT, Q.pattern).values, Q.values)
 
 
 def canonical(name: str, matrix: Sparse) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -195,3 +195,14 @@ def test_a_matrix_takes_the_fitted_form_only_if_it_loses_nothing():
     for other in (with_rows(random(1)), with_rows(random(1).toarray())):
         assert in_form_of(other, fitted).A is other.A
     np.testing.assert_array_equal(in_form_of(fitted, dense_if_small(fitted)).A, matrix.toarray())
+
+
+@pytest.mark.filterwarnings("ignore:Q is triangular")
+@pytest.mark.parametrize("below", [0.0, 0.25])
+def test_a_large_q_is_matched_by_its_symmetric_part(below):
+    Q = sp.diags_array([below, 2, 1], offsets=[-1, 0, 1], shape=(2100, 2100))
+    given, fitted = (QP(matrix, np.ones(2100)) for matrix in (Q, (Q + Q.T) / 2))
+    moved = in_form_of(given, fitted).Q
+    assert moved.pattern is fitted.Q.pattern
+    np.testing.assert_array_equal(moved.values, fitted.Q.values)
+    assert in_form_of(fitted, fitted) is fitted
