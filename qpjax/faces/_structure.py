@@ -72,8 +72,7 @@ class Structure:
     def verifier(self) -> Verifier:
         """For instances with this family's shared matrices."""
         numbers: dict[str, Any] = {
-            name: np.asarray(getattr(self, name), float)
-            for name in ("curved_share", "typical_x", "typical_gradient")
+            name: np.asarray(getattr(self, name), float) for name in ("curved_share", "typical_x")
         }
         return Verifier(curvature=self.curvature, **numbers)
 

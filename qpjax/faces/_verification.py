@@ -5,8 +5,14 @@ Weak duality gives
 
     f(x) − f* ≤ zᵀ(b − Ax) + yᵀ(b_eq − A_eq x) + max over the bounds of (−gᵀd − ½ dᵀQd),
 
-and `_curvature` bounds the last term. An answer is verified if it is feasible, and either this
-proves the relative gap that was asked for, or the optimality conditions hold to rounding.
+and `_curvature` bounds the last term. Each row and each slope is judged by its own terms, with the
+noise that `_rounding` allows its inputs. An answer is verified if every row holds to within
+
+    relative × (|b_i| + Σ |a_ij x_j|) + Σ |a_ij| noise(x_j),
+
+and the gap is small: within `tol` of |f*|, or within `relative` of the terms that the value sums.
+Where nothing within reach stops a variable, the least rounding error in its slope spoils the bound.
+Then each such slope must be rounding error, the rest of the gap small, and `gap_bound` is infinite.
 """
 
 import dataclasses
@@ -18,11 +24,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from qpjax.faces._curvature import Curvature
+from qpjax.faces._rounding import REACH, Scales, noise_of
 from qpjax.problem import (
     QP,
     Solution,
     Status,
-    diagonal_of,
     first_status,
     symmetric_times,
     with_true_infinities,
@@ -43,7 +49,6 @@ class _Allowance(NamedTuple):
     noise: float
 
 
-_RUNAWAY = 1e3
 # Keyed by the float's bits, and by whether the answer is from an iterative method.
 _ALLOWANCES = {
     (64, False): _Allowance(1e-9, 2e-12),
@@ -58,9 +63,7 @@ _ALLOWANCES = {
 class Verifier:
     curvature: Curvature | None  # None if Q varies.
     curved_share: Float[Array, ""]
-    # The family's sizes say what rounding error is, even where an instance's x is zero.
     typical_x: Float[Array, ""]
-    typical_gradient: Float[Array, ""]
 
     def replace(self, **fields: Any) -> Self:
         return dataclasses.replace(self, **fields)
@@ -75,91 +78,106 @@ class Verifier:
         iterative: bool = False,
     ) -> Solution:
         """One instance. If it is not verified, the status says so, and the numbers are kept."""
-        x, curvature = answer.x, self.curvature or Curvature.of_varying(qp, self.curved_share)
-        allowance = _ALLOWANCES[jnp.finfo(x.dtype).bits, iterative]
-        found = _check(allowance, self.replace(curvature=curvature), qp, answer, tol)
+        allowance = _ALLOWANCES[jnp.finfo(answer.x.dtype).bits, iterative]
+        (relative, noise), (x, z, y) = allowance, answer
+        curvature = self.curvature or Curvature.of_varying(qp, self.curved_share)
+        scales = Scales.of(qp, x, jnp.concatenate([z, y]), self.typical_x)
+        x_noise = noise_of(x, noise * scales.x)
+        z_noise, y_noise = jnp.split(noise * scales.multipliers, [z.size])
+        rows = _Rows.of(qp.A, qp.b, x, z, relative, x_noise, noise_of(z, z_noise))
+        equalities = _Rows.of(qp.A_eq, qp.b_eq, x, y, relative, x_noise, noise_of(y, y_noise))
+        lb, ub = (
+            jnp.full_like(x, absent) if bound is None else with_true_infinities(bound)
+            for bound, absent in ((qp.lb, -np.inf), (qp.ub, np.inf))
+        )
+        feasible = jnp.all((-rows.slack <= rows.allowed) & (z >= 0))
+        feasible &= jnp.all(jnp.abs(equalities.slack) <= equalities.allowed)
+        feasible &= jnp.all((lb <= x) & (x <= ub))
+
+        # |Qx| and not |Q||x|, so that a runaway along a flat direction cannot hide what drove it.
+        Qx = symmetric_times(qp.Q, x)
+        g, terms = Qx + qp.c + rows.pull + equalities.pull, jnp.abs(Qx) + jnp.abs(qp.c)
+        g_allowed = relative * terms + symmetric_times(jax.tree.map(jnp.abs, qp.Q), x_noise)
+        sloped = jnp.abs(g) > g_allowed + rows.pull_allowed + equalities.pull_allowed
+        value, size = x @ (Qx / 2 + qp.c), jnp.abs(x) @ terms
+        value = value if qp.offset is None else value + qp.offset
+
+        room = jnp.where(g > 0, x - lb, ub - x)
+        steps, gains = _best_steps(curvature, jnp.abs(g), room)
+        of_rows = rows.gap + equalities.gap
+        gap = of_rows + _descent(curvature, g, steps, gains, ub - lb, equalities.drift)
+        gap += tolerances(x.dtype).rounding * (size + jnp.abs(value) + gap)
+
+        def is_small(gap: Array) -> Array:
+            least = jnp.where(value <= 0, -value, value - gap)  # That |f*| can be.
+            is_zero = jnp.abs(value) + gap <= noise * scales.value  # It has no relative error.
+            return (gap <= tol * least) | (gap <= relative * size) | is_zero
+
+        loose = ~sloped & (steps > REACH * scales.x)
+        proven, stationary = is_small(gap), is_small(of_rows + jnp.where(loose, 0, gains).sum())
+        sound = feasible & curvature.convex & jnp.isfinite(value + size) & ~jnp.isnan(gap + g.sum())
+        verified = sound & (proven | stationary)
+        # An interior point method stops short of its bounds, so there the slope alone decides.
+        binding = jnp.where((room <= noise * scales.x) | (sloped & jnp.isfinite(room)), g, 0)
         return Solution(
             x=x,
+            value=value,
+            gap_bound=jnp.where(sound & (proven | ~stationary), gap, jnp.inf),
+            status=first_status((verified, Status.SOLVED), otherwise=Status.ILL_CONDITIONED),
             iterations=iterations,
-            dual_ineq=None if qp.A is None else answer.dual_ineq,
-            dual_eq=None if qp.A_eq is None else answer.dual_eq,
+            dual_ineq=None if qp.A is None else z,
+            dual_eq=None if qp.A_eq is None else y,
+            dual_lb=None if qp.lb is None else jnp.maximum(binding, 0),
+            dual_ub=None if qp.ub is None else jnp.maximum(-binding, 0),
             fell_back=jnp.array(False),
             retried=jnp.array(False),
-            **found,
         )
 
 
-def _check(
-    allowance: _Allowance,
-    verifier: Verifier,
-    qp: QP,
-    answer: Answer,
-    tol: Array,
-) -> dict[str, Any]:
-    """The rest of a `Solution`'s fields. A sum is NaN if any of its terms breaks a constraint."""
-    (relative, noise), x, Qx = allowance, answer.x, symmetric_times(qp.Q, answer.x)
-    lb, ub = (
-        jnp.full_like(x, absent) if bound is None else with_true_infinities(bound)
-        for bound, absent in ((qp.lb, -np.inf), (qp.ub, np.inf))
-    )
-    x_noise = noise * jnp.maximum(jnp.abs(x).max(), verifier.typical_x)
-    g, g_terms = Qx + qp.c, jnp.abs(Qx) + jnp.abs(qp.c)
-    value, size = jnp.sum(x * (Qx / 2 + qp.c)), jnp.sum(jnp.abs(x) * g_terms)
-    # The noise of an x that ran away along a flat direction must not hide the slope that drove it.
-    bend = jnp.zeros_like(x) if qp.Q is None else jnp.abs(diagonal_of(qp.Q))
-    usual = noise * _RUNAWAY * verifier.typical_x
-    g_noise = jnp.minimum(x_noise * bend, jnp.maximum(relative * g_terms.max(), usual * bend))
-    g_noise += noise * verifier.typical_gradient
-    rows_gap = drift = jnp.zeros((), x.dtype)
-    blocks = (qp.A, qp.b, answer.dual_ineq, False), (qp.A_eq, qp.b_eq, answer.dual_eq, True)
-    for G, limits, duals, is_equality in blocks:
-        if G is None or limits is None or limits.size == 0:
-            continue
-        values, pull, row_sizes = G @ x, duals @ G, abs(G) @ jnp.ones_like(x)
-        slack, allowed = limits - values, relative * jnp.abs(values) + x_noise * row_sizes
-        holds = (jnp.abs(slack) <= allowed) if is_equality else (-slack <= allowed) & (duals >= 0)
-        rows_gap += jnp.sum(
-            jnp.where(holds, jnp.where(duals == 0, 0, jnp.abs(duals * slack)), jnp.nan)
+class _Rows(NamedTuple):
+    """One block of rows G, with limits h and duals z."""
+
+    slack: Float[Array, " rows"]  # h − G x.
+    allowed: Float[Array, " rows"]
+    pull: Float[Array, " n"]  # Gᵀ z.
+    pull_allowed: Float[Array, " n"]
+    gap: Float[Array, ""]  # Σ |z slack|.
+    drift: Float[Array, ""]  # The squared slacks, of rows scaled to a 1-norm of one.
+
+    @classmethod
+    def of(
+        cls, G: Any, h: Any, x: Array, z: Array, relative: float, x_noise: Array, z_noise: Array
+    ) -> Self:
+        if G is None:
+            G, h = jnp.zeros((0, x.size), x.dtype), x[:0]
+        slack, sizes, lengths = h - G @ x, abs(G), abs(G) @ jnp.ones_like(x)
+        of_limit = jnp.where(jnp.isfinite(h), relative * jnp.abs(h), 0)
+        return cls(
+            slack=slack,
+            allowed=of_limit + sizes @ (relative * jnp.abs(x) + x_noise),
+            pull=z @ G,
+            pull_allowed=(relative * jnp.abs(z) + z_noise) @ sizes,
+            gap=jnp.sum(jnp.where(z == 0, 0, jnp.abs(z * slack))),
+            drift=jnp.sum((slack / jnp.where(lengths > 0, lengths, 1)) ** 2),
         )
-        g, g_terms = g + pull, g_terms + jnp.abs(pull)
-        g_noise += noise * jnp.abs(duals).max() * (jnp.ones_like(duals) @ abs(G))
-        if is_equality:
-            drift = jnp.sum((slack / jnp.where(row_sizes > 0, row_sizes, 1)) ** 2)
-
-    sloped = jnp.abs(g) > relative * g_terms + g_noise
-    pull, room, inside = jnp.abs(g), jnp.where(g > 0, x - lb, ub - x), (lb <= x) & (x <= ub)
-    unmet = rows_gap + jnp.sum(jnp.where(inside, jnp.where(sloped, pull * room, 0), jnp.nan))
-    stationary = unmet <= relative * size + x.size * x_noise * verifier.typical_gradient
-
-    assert verifier.curvature is not None
-    value = value if qp.offset is None else value + qp.offset
-    gap = rows_gap + _descent(verifier.curvature, pull, room, ub - lb, drift)
-    gap += tolerances(x.dtype).rounding * (size + jnp.abs(value) + gap)
-    proven = gap <= tol * jnp.where(value <= 0, -value, value - gap)
-    sound = verifier.curvature.convex & jnp.isfinite(value) & ~jnp.isnan(unmet + gap)
-    verified = sound & (stationary | proven)
-    # An interior point method stops short of its bounds, so there the slope alone decides.
-    binding = jnp.where((room <= x_noise) | (sloped & jnp.isfinite(room)), g, 0)
-    return {
-        "value": value,
-        "gap_bound": gap,
-        "status": first_status((verified, Status.SOLVED), otherwise=Status.ILL_CONDITIONED),
-        "dual_lb": None if qp.lb is None else jnp.maximum(binding, 0),
-        "dual_ub": None if qp.ub is None else jnp.maximum(-binding, 0),
-    }
 
 
-def _descent(curvature: Curvature, pull: Array, room: Array, widths: Array, drift: Array) -> Array:
-    """The most that a move within the bounds can gain, if each variable has this slope and room."""
-    bend = curvature.diagonal
-    step = jnp.where(bend > 0, jnp.minimum(room, pull / bend), room)
-    loose = jnp.isinf(step)
-    gains = jnp.where(loose, 0, step * (pull - jnp.maximum(bend, 0) * step / 2))
-    gains = gains + jnp.where(bend < 0, -bend * widths**2 / 2, 0)
-    rest = jnp.sum(jnp.where(loose, pull**2, 0))
+def _best_steps(curvature: Curvature, slopes: Array, room: Array) -> tuple[Array, Array]:
+    """How far each variable can go down its slope before a bound or Q stops it, and its gain."""
+    bend = jnp.maximum(curvature.diagonal, 0)
+    steps = jnp.where(slopes == 0, 0, jnp.minimum(room, slopes / bend))
+    return steps, jnp.where(jnp.isinf(steps), jnp.inf, steps * (slopes - bend * steps / 2))
+
+
+def _descent(
+    curvature: Curvature, g: Array, steps: Array, gains: Array, widths: Array, drift: Array
+) -> Float[Array, ""]:
+    """The most that a move within the bounds can gain."""
+    endless, bend = jnp.isinf(steps), curvature.diagonal
+    gains = jnp.where(endless, 0, gains) + jnp.where(bend < 0, -bend * widths**2 / 2, 0)
+    rest = jnp.sum(jnp.where(endless, g**2, 0))
     reach = jnp.sum(jnp.where(curvature.boxed, widths**2, 0)) + drift
     coupled = jnp.sqrt(rest * reach / curvature.coupling)
     coupled += rest / (2 * curvature.coupling * curvature.scale)
-    return jnp.sum(gains) + jnp.where(
-        rest == 0, 0, jnp.where(curvature.coupling > 0, coupled, jnp.inf)
-    )
+    coupled = jnp.where(curvature.coupling > 0, coupled, jnp.inf)
+    return gains.sum() + jnp.where(endless.any(), coupled, 0)

@@ -1,0 +1,101 @@
+"""What counts as rounding error in one instance, whatever the units of its variables and rows.
+
+With u a unit for each variable that evens out the matrices, and r = |G| u one for each row,
+
+    extent = min(max |x_j| / u_j, 1000 × an ordinary limit in those units),
+    the noise of x_j = min(4 |x_j|, share × extent × u_j).
+
+The cap keeps one huge variable from excusing the others, and a big M is never more than a cap.
+A multiplier's noise follows in the same way from the slopes, in units of 1 / r.
+"""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from qpjax.problem import INFINITY, QP, diagonal_of
+
+REACH = 1e3
+_SWEEPS = 8
+# Data that is this far below the rest is itself a rounding error, of the doubles that built it.
+_NEGLIGIBLE = float(np.finfo(float).eps)
+
+
+def variable_units(qp: QP) -> Float[Array, " n"]:
+    """Ruiz's, for the rows and Q's diagonal. Zero for a variable that is in neither.
+
+    Each sweep normalises the rows and the objective afresh, so their own units do not matter.
+    """
+    blocks, roots = [abs(G) for G in (qp.A, qp.A_eq) if G is not None], jnp.sqrt(_diagonal(qp))
+
+    def column_sizes(units: Array) -> Array:
+        in_rows = units * sum((_ratio(1, G @ units) @ G for G in blocks), jnp.zeros_like(units))
+        return jnp.maximum(*(_ratio(sizes, sizes.max()) for sizes in (in_rows, roots * units)))
+
+    def sweep(_: int, units: Array) -> Array:
+        return _ratio(units, jnp.sqrt(column_sizes(units)))
+
+    return lax.fori_loop(0, _SWEEPS, sweep, jnp.ones_like(qp.c))
+
+
+class Scales(NamedTuple):
+    """The sizes that rounding errors are a share of. The rows of A come before the equalities."""
+
+    x: Float[Array, " n"]
+    multipliers: Float[Array, " rows"]
+    value: Float[Array, ""]
+
+    @classmethod
+    def of(
+        cls, qp: QP, x: Float[Array, " n"], z: Float[Array, " rows"], typical_x: Float[Array, ""]
+    ) -> Self:
+        units = variable_units(qp)
+        row_units = jnp.hstack([x[:0], *(abs(G) @ units for G in (qp.A, qp.A_eq) if G is not None)])
+        costs, curvatures = jnp.abs(qp.c) * units, _diagonal(qp) * units**2
+
+        rows = jnp.hstack([x[:0], *(v for v in (qp.b, qp.b_eq) if v is not None)])
+        pairs = (rows, row_units), (qp.lb, units), (qp.ub, units)
+        limits = [_ratio(_finite_size(v), unit) for v, unit in pairs if v is not None]
+        # An x that is zero but for its errors says nothing of their size. The family's does.
+        largest = jnp.maximum(_ratio(jnp.abs(x), units).max(), _ratio(typical_x, units.max()))
+        ordinary = _ordinary(jnp.hstack(limits), largest)
+        # With no limit, curvature is what stops x.
+        ordinary = jnp.where(ordinary > 0, ordinary, _ordinary(_ratio(costs, curvatures), largest))
+        extent = _capped(largest, ordinary)
+
+        slopes = costs + curvatures * extent
+        steepest = jnp.hstack([slopes, jnp.abs(z) * row_units]).max()
+        slope = _ordinary(slopes, steepest)
+        return cls(extent * units, _ratio(_capped(steepest, slope), row_units), extent * slope)
+
+
+def noise_of(numbers: Float[Array, " n"], most: Float[Array, " n"]) -> Float[Array, " n"]:
+    """A number may be all noise, but one that is exactly zero has none."""
+    return jnp.minimum(4 * jnp.abs(numbers), most)
+
+
+def _ordinary(sizes: Float[Array, " count"], largest: Float[Array, ""]) -> Float[Array, ""]:
+    """The geometric mean of those that are not negligible, or zero if there is none."""
+    counted = sizes > _NEGLIGIBLE * jnp.minimum(largest, sizes.max(initial=0))
+    logs = jnp.log(jnp.where(counted, sizes, 1))
+    return jnp.where(counted.any(), jnp.exp(logs.sum() / counted.sum(dtype=logs.dtype)), 0)
+
+
+def _capped(largest: Array, ordinary: Array) -> Array:
+    return jnp.where(ordinary > 0, jnp.minimum(largest, REACH * ordinary), largest)
+
+
+def _diagonal(qp: QP) -> Float[Array, " n"]:
+    return jnp.zeros_like(qp.c) if qp.Q is None else jnp.abs(diagonal_of(qp.Q))
+
+
+def _finite_size(limits: Array) -> Array:
+    return jnp.where(jnp.abs(limits) < INFINITY, jnp.abs(limits), 0)
+
+
+def _ratio(sizes: Array | float, units: Array) -> Array:
+    """Zero where there is no unit."""
+    return jnp.where(units > 0, sizes / units, 0)
