@@ -71,9 +71,6 @@ class BandedBlueprint:
         blueprint = cls(reference=reference)
         return blueprint if _bandwidth(blueprint._ordered(structure)[0]) <= WIDEST_BAND else None
 
-    def check(self, structure: Structure) -> None:
-        self.reference.check(structure.constraints)
-
     def _ordered(self, structure: Structure) -> tuple[scipy.sparse.coo_array, np.ndarray]:
         """The KKT matrix in the reference's units, in the order that makes its band narrow."""
         from scipy.sparse.csgraph import reverse_cuthill_mckee

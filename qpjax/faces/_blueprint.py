@@ -32,16 +32,6 @@ class Blueprint:
     def replace(self, **fields: Any) -> Self:
         return dataclasses.replace(self, **fields)
 
-    def check(self, structure: Structure) -> None:
-        """Raises a ValueError unless the shapes fit each other."""
-        self.reference.check(structure.constraints)
-        count, arrays = structure.constraints.count, []
-        arrays += [] if self.nearest is None else [self.nearest.offsets]
-        arrays += [] if self.step_sizes is None else [self.step_sizes.log_units]
-        in_order = np.all(np.diff(self.candidates, prepend=-1, append=count) > 0)
-        if not in_order or any(array.shape[-1:] != self.candidates.shape for array in arrays):
-            raise ValueError("a stage's arrays do not fit its problem")
-
     def build(self, structure: Structure, like: Stage | None = None) -> Stage:
         """`like` is a stage with the same reference and candidates, whose dictionary is reused."""
         if like is None:

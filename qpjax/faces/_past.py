@@ -53,13 +53,6 @@ class Past:
             leaves["c"] = np.broadcast_to(first.c, self.x.shape)
         return jax.tree.unflatten(jax.tree.structure(first), list(leaves.values()))
 
-    def check(self, structure: Structure) -> None:
-        first, count = named_leaves(structure.first), len(self.x)
-        pairs = [(rows, first[name].shape) for name, rows in self.data.items()]
-        pairs += [(self.x, first["c"].shape), (self.multipliers, (structure.constraints.count,))]
-        if any(rows.shape != (count, *shape) for rows, shape in pairs):
-            raise ValueError("its past instances do not fit its problem")
-
 
 def own_data(structure: Structure, problems: QP, count: int) -> dict[str, np.ndarray]:
     """`Past.data` for instances in NumPy, which must have the structure's shared matrices."""

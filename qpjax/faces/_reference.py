@@ -74,11 +74,6 @@ class Reference:
             objective_unit=seen.objective_unit,
         )
 
-    def check(self, constraints: Constraints) -> None:
-        arrays = self.side, self.origin, self.limit_varies, self.value_units
-        if any(array.shape != (constraints.count,) for array in arrays):
-            raise ValueError("a reference face does not fit its problem")
-
     def normals(self, first: QP, constraints: Constraints) -> scipy.sparse.csr_array:
         """The matrix C in this reference's units, where its rows have length one."""
         rows, columns = 1 / self.value_units, self.value_units[: constraints.n]

@@ -3,14 +3,25 @@
 The dictionaries are not stored. They are large, and are worked out again in either precision.
 """
 
-import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, get_args
 
 import numpy as np
 
 from qpjax.faces import BandedBlueprint, Blueprint, Nearest, Past, Reference, StepSizes, Structure
 from qpjax.learning.exact._engine import ExactEngine
+from qpjax.learning.exact._format import (
+    INSTANCE,
+    NEAREST,
+    PAST,
+    REFERENCE,
+    STAGE,
+    STAGE_SETTINGS,
+    STEP_SIZES,
+    STRUCTURE_SETTINGS,
+    Entry,
+    Setting,
+)
 from qpjax.problem import (
     QP,
     Diagonal,
@@ -19,88 +30,164 @@ from qpjax.problem import (
     check,
     named_leaves,
     on_pattern,
-    sparse_fields,
+    rank_of,
     unchecked,
 )
 from qpjax.solvers import HostSolver
 
-Arrays = Mapping[str, np.ndarray]
-_PARTS = {"reference": Reference, "nearest": Nearest, "step_sizes": StepSizes}
+Arrays = dict[str, np.ndarray]
+_MATRICES = {"Q": "c", "A": "b", "A_eq": "b_eq"}  # Each with the vector that gives its height.
+_VECTORS = ("c", "b", "b_eq", "lb", "ub", "offset")
+_PARTS: dict[type, tuple[str, ...]] = {
+    Diagonal: ("diagonal",),
+    LowRank: ("factor", "diagonal"),
+    Sparse: ("values", "rows", "columns"),
+}
+# No fit keeps so many pivots beyond two for each candidate.
+_MOST_SPARE_PIVOTS = 1024
 
 
-def stored(engine: ExactEngine) -> tuple[dict[str, Any], dict[str, Any]]:
+def stored(engine: ExactEngine) -> tuple[dict[str, Any], Arrays]:
     """Its description, and its arrays."""
-    structure = engine.structure
-    arrays: dict[str, Any] = {
-        f"instance.{name}": leaf for name, leaf in named_leaves(structure.first).items()
-    }
-    for name, matrix in sparse_fields(structure.first).items():
-        arrays |= {f"instance.{name}.rows": matrix.rows, f"instance.{name}.columns": matrix.columns}
+    arrays = _arrays_of(engine.structure.first, INSTANCE, "instance")
+    stages: list[dict[str, Any]] = []
     if (past := engine.past) is not None:
-        arrays |= {f"past.data.{name}": rows for name, rows in past.data.items()}
-        arrays |= {"past.x": past.x, "past.multipliers": past.multipliers}
-    stages = []
+        names = {entry.attribute: name for name, entry in INSTANCE.items()}
+        arrays |= {f"past.data.{names[name]}": rows for name, rows in past.data.items()}
+        arrays |= _arrays_of(past, PAST, "past")
     for index, blueprint in enumerate(engine.blueprints):
-        fields = _fields(blueprint)
-        arrays[f"stage{index}.candidates"] = fields.pop("candidates", None)
-        for part in _PARTS:
-            numbers = {} if fields.get(part) is None else _fields(fields[part])
-            arrays |= {f"stage{index}.{part}.{name}": value for name, value in numbers.items()}
-        stages.append({k: np.asarray(v).item() for k, v in fields.items() if k not in _PARTS})
-    sizes = {name: value for name, value in _fields(structure).items() if name != "first"}
-    return {"structure": sizes, "stages": stages, "solvers": engine.solvers}, arrays
+        arrays |= _arrays_of(blueprint.reference, REFERENCE, f"stage{index}.reference")
+        if isinstance(blueprint, BandedBlueprint):
+            stages.append({})
+            continue
+        stages.append(_settings_of(blueprint, STAGE_SETTINGS))
+        arrays |= _arrays_of(blueprint, STAGE, f"stage{index}")
+        if blueprint.nearest is not None:
+            arrays |= _arrays_of(blueprint.nearest, NEAREST, f"stage{index}.nearest")
+        if blueprint.step_sizes is not None:
+            arrays |= _arrays_of(blueprint.step_sizes, STEP_SIZES, f"stage{index}.step_sizes")
+    structure = _settings_of(engine.structure, STRUCTURE_SETTINGS)
+    return {"structure": structure, "stages": stages, "solvers": list(engine.solvers)}, arrays
 
 
-def restored(description: Mapping[str, Any], arrays: Arrays) -> ExactEngine:
-    """Raises KeyError, TypeError or ValueError if something is missing or has the wrong shape."""
-    sizes: dict[str, Any] = {
-        k: tuple(v) if isinstance(v, list) else v for k, v in description["structure"].items()
-    }
-    structure = Structure(first=_instance(_under("instance", arrays)), **sizes)
-    blueprints: list[Blueprint | BandedBlueprint] = []
-    for index, settings in enumerate(description["stages"]):
-        own = _under(f"stage{index}", arrays)
-        parts = {k: kind(**fields) for k, kind in _PARTS.items() if (fields := _under(k, own))}
-        if settings:
-            blueprints.append(Blueprint(candidates=own["candidates"], **parts, **settings))
-        else:
-            blueprints.append(BandedBlueprint(**parts))
-        blueprints[-1].check(structure)
-    solvers = tuple(description["solvers"])
-    if not solvers or not set(solvers) <= set(get_args(HostSolver)):
-        raise ValueError(f"its solvers are {solvers}")
+def _settings_of(record: Any, table: Mapping[str, Setting]) -> dict[str, Any]:
+    return {name: own.kind(getattr(record, own.attribute)) for name, own in table.items()}
+
+
+def _arrays_of(record: Any, table: Mapping[str, Entry], prefix: str) -> Arrays:
+    """A QP has only the entries of the form that each of its matrices is in."""
+    found = {}
+    for name, entry in table.items():
+        field, _, part = entry.attribute.partition(".")
+        value = getattr(record, field)
+        parts = _PARTS.get(type(value), ("",))
+        if value is not None and part in parts:
+            found[f"{prefix}.{name}"] = np.asarray(getattr(value, part) if part else value)
+    return found
+
+
+def restored(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> ExactEngine:
+    """Raises KeyError, TypeError or ValueError if anything is missing, left over or unfit."""
+    unread: Arrays = dict(arrays)
+    lengths: dict[Any, int] = {}
+    present = {k: entry for k, entry in INSTANCE.items() if f"instance.{k}" in unread}
+    first = _instance(_read(unread, "instance", present, lengths))
+    structure = _structure(first, description["structure"])
+    lengths["constraints"] = structure.constraints.count
+    stages = Setting("blueprints", list).checked("stages", description["stages"])
+    blueprints = tuple(
+        _blueprint(settings, unread, f"stage{index}", structure, dict(lengths))
+        for index, settings in enumerate(stages)
+    )
+    if len(stages) > 1 and not all(stages):
+        raise ValueError("one of its stages has no settings")
     past = None
-    if kept := _under("past", arrays):
-        past = Past(_under("data", kept), kept["x"], kept["multipliers"])
-        past.check(structure)
-    return ExactEngine(structure, tuple(blueprints), solvers, past=past)
+    if "past.x" in unread:
+        data = {
+            name: entry._replace(axes=("past", *entry.axes))
+            for name, entry in present.items()
+            if f"past.data.{name}" in unread and entry.attribute in named_leaves(first)
+        }
+        own = _read(unread, "past.data", data, lengths)
+        past = Past(data=own, **_read(unread, "past", PAST, lengths))
+    if unread:
+        raise ValueError(f"the array {min(unread)} belongs to nothing")
+    solvers = _names("solvers", description["solvers"], get_args(HostSolver))
+    if not solvers:
+        raise ValueError("it has no full solver")
+    return ExactEngine(structure, blueprints, solvers, past=past)
 
 
-def _fields(record: Any) -> dict[str, Any]:
-    if isinstance(record, tuple):
-        return record._asdict()  # type: ignore[attr-defined]
-    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+def _read(
+    unread: Arrays, prefix: str, table: Mapping[str, Entry], lengths: dict[Any, int]
+) -> dict[str, Any]:
+    """Takes a table's arrays out of those that are unread, and gives them by attribute."""
+    entries = ((f"{prefix}.{name}", entry) for name, entry in table.items())
+    return {entry.attribute: entry.checked(k, unread.pop(k), lengths) for k, entry in entries}
 
 
-def _under(prefix: str, arrays: Arrays) -> dict[str, Any]:
-    return {
-        k.removeprefix(f"{prefix}."): v for k, v in arrays.items() if k.startswith(f"{prefix}.")
-    }
+def _settings(values: Any, table: Mapping[str, Setting]) -> dict[str, Any]:
+    if not isinstance(values, dict) or values.keys() != table.keys():
+        raise ValueError(f"{values!r} should have the settings {', '.join(table)}")
+    return {own.attribute: own.checked(name, values[name]) for name, own in table.items()}
+
+
+def _names(name: str, values: Any, known: Collection[str]) -> tuple[Any, ...]:
+    if not isinstance(values, list) or len(set(values) & set(known)) != len(values):
+        raise ValueError(f"{name} is {values!r}, and not some of {', '.join(known)}")
+    return tuple(values)
 
 
 def _instance(arrays: Arrays) -> QP:
     """In NumPy, and in the precision that it was stored in."""
-    fields: dict[str, Any] = {
-        field.name: arrays.get(field.name) for field in dataclasses.fields(QP)
-    }
-    for name, limits in (("Q", "c"), ("A", "b"), ("A_eq", "b_eq")):
-        parts = _under(name, arrays)
-        if "values" in parts:
-            checked = Sparse(**parts, shape=(len(arrays[limits]), len(arrays["c"])))
+    fields: dict[str, Any] = {name: arrays.get(name) for name in (*_MATRICES, *_VECTORS)}
+    n = len(arrays["c"])
+    for name, limits in _MATRICES.items():
+        parts = {k.partition(".")[2]: v for k, v in arrays.items() if k.split(".")[0] == name}
+        kind = next((kind for kind, own in _PARTS.items() if parts.keys() == set(own)), None)
+        if kind is Sparse:
+            checked = Sparse(**parts, shape=(len(arrays[limits]), n))
             if checked.values.shape != parts["values"].shape:
                 raise ValueError(f"its {name} repeats an entry")
             fields[name] = on_pattern(parts["values"], checked.pattern)
-        elif parts:
-            fields[name] = unchecked(LowRank if "factor" in parts else Diagonal, parts)
+        elif kind is not None:
+            fields[name] = unchecked(kind, parts)
+        elif any(parts):
+            raise ValueError(f"{name} has the parts {sorted(parts)}, which make no matrix")
     check(qp := unchecked(QP, fields))
     return qp
+
+
+def _structure(first: QP, values: Any) -> Structure:
+    settings = _settings(values, STRUCTURE_SETTINGS)
+    fields = [name for name in (*_MATRICES, *_VECTORS) if getattr(first, name) is not None]
+    matrices = [name for name in fields if name in _MATRICES]
+    for name, known in (("varying", matrices), ("varying_fields", fields)):
+        settings[STRUCTURE_SETTINGS[name].attribute] = _names(name, values[name], known)
+    return Structure(first=first, **settings)
+
+
+def _blueprint(
+    values: Any, unread: Arrays, prefix: str, structure: Structure, lengths: dict[Any, int]
+) -> Blueprint | BandedBlueprint:
+    reference = Reference(**_read(unread, f"{prefix}.reference", REFERENCE, lengths))
+    if values == {}:
+        if structure.varying or rank_of(structure.first.Q):
+            raise ValueError(f"{prefix} is banded, and its problem is not")
+        return BandedBlueprint(reference=reference)
+    fields = _settings(values, STAGE_SETTINGS) | _read(unread, prefix, STAGE, lengths)
+    blueprint = Blueprint(reference=reference, **fields)
+    if f"{prefix}.nearest.places" in unread:
+        nearest = Nearest(**_read(unread, f"{prefix}.nearest", NEAREST, lengths))
+        blueprint = blueprint.replace(nearest=nearest)
+    has_steps = blueprint.most_steps or not blueprint.capacity
+    if has_steps or f"{prefix}.step_sizes.log_units" in unread:
+        sizes = StepSizes(**_read(unread, f"{prefix}.step_sizes", STEP_SIZES, lengths))
+        blueprint = blueprint.replace(step_sizes=sizes)
+    if np.any(np.diff(blueprint.candidates) <= 0):
+        raise ValueError(f"the candidates of {prefix} are out of order")
+    if blueprint.capacity > 2 * len(blueprint.candidates) + _MOST_SPARE_PIVOTS:
+        raise ValueError(f"the capacity of {prefix} is far beyond its candidates")
+    if structure.varying if blueprint.factorised else blueprint.step_sizes is not None:
+        raise ValueError(f"{prefix} has the wrong kind of dictionary")
+    return blueprint

@@ -1,7 +1,6 @@
 """The model format: a folder with model.json and arrays.npz. Nothing in it is pickled."""
 
 import contextlib
-import dataclasses
 import json
 import zipfile
 import zlib
@@ -9,13 +8,11 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 from flax import nnx
 
 from qpjax._atomic import atomic_folder
 from qpjax.learning import exact
-from qpjax.learning.data import Guarantee
 from qpjax.learning.methods import (
     METHODS,
     Projector,
@@ -24,14 +21,13 @@ from qpjax.learning.methods import (
     named_weights,
     split_network,
 )
+from qpjax.learning.model._description import described, fields_from
 from qpjax.learning.model._engine import SubspaceEngine
 from qpjax.learning.origin import Origin, Tangent
-from qpjax.learning.report import CurvePoint, Report, Speed
 
 # Version 2 adds exact models, users' modules, and fields of the report that have defaults.
 FORMAT, VERSION = "qpjax model", 2
 _DESCRIPTION, _ARRAYS = "model.json", "arrays.npz"
-_PLAIN_FIELDS = ("method", "n", "k", "variable_names", "_rows", "_bits")
 _TANGENT = [f"tangent.{name}" for name in Tangent._fields]
 _OWN_FILES = {_DESCRIPTION, _ARRAYS, "rows.json"}  # `qpjax fit` adds the last.
 
@@ -44,13 +40,7 @@ def write_model(fields: Mapping[str, Any], folder: Path, *, overwrite: bool) -> 
             raise FileExistsError(f"{folder} holds more than a model, such as {min(strangers)}")
     engine = fields["_engine"]
     own, arrays = exact.stored(engine) if isinstance(engine, exact.ExactEngine) else _stored(engine)
-    description = {
-        "format": FORMAT,
-        "version": VERSION,
-        **{name.lstrip("_"): fields[name] for name in _PLAIN_FIELDS},
-        **own,
-        "report": _finite(dataclasses.asdict(fields["report"])),
-    }
+    description = {"format": FORMAT, "version": VERSION, **described(fields), **own}
     with atomic_folder(folder, overwrite=overwrite) as target:
         present: dict[str, Any] = {k: np.asarray(v) for k, v in arrays.items() if v is not None}
         np.savez_compressed(target / _ARRAYS, allow_pickle=False, **present)
@@ -82,13 +72,6 @@ def _stored(engine: SubspaceEngine) -> tuple[dict[str, Any], dict[str, Any]]:
     return description, arrays
 
 
-def _finite(tree: Any) -> Any:
-    """JSON has no infinity, so it is written as text, which `float` reads."""
-    return jax.tree.map(
-        lambda v: str(v) if isinstance(v, float) and not np.isfinite(v) else v, tree
-    )
-
-
 def read_model(folder: Path, module: nnx.Module | None) -> dict[str, Any]:
     """The fields of a `Model`."""
     if not (folder / _DESCRIPTION).is_file():
@@ -112,10 +95,15 @@ def read_model(folder: Path, module: nnx.Module | None) -> dict[str, Any]:
     fault = "is damaged" if module is None else "does not fit the module"
     with _blaming(f"the model in {folder} {fault}"), (folder / _ARRAYS).open("rb") as file:
         stored = Stored(description, dict(np.load(file, allow_pickle=False)))
-        fields = {name: description[name.lstrip("_")] for name in _PLAIN_FIELDS}
-        fields = {name: tuple(v) if isinstance(v, list) else v for name, v in fields.items()}
-        engine = exact.restored(*stored) if "stages" in description else _restored(stored, module)
-        return fields | {"report": _report(description["report"]), "_engine": engine}
+        fields = fields_from(description)
+        if "stages" not in description:
+            return fields | {"_engine": _restored(stored, module)}
+        engine = exact.restored(*stored)
+        first = engine.structure.first
+        rows = tuple(0 if limits is None else len(limits) for limits in (first.b, first.b_eq))
+        if (fields["n"], fields["k"], fields["_rows"]) != (first.n, engine.k, rows):
+            raise ValueError("its sizes are not those of its arrays")
+        return fields | {"_engine": engine}
 
 
 @contextlib.contextmanager
@@ -138,18 +126,3 @@ def _restored(stored: Stored, module: nnx.Module | None) -> SubspaceEngine:
     if projector.network is None and arrays["basis"].shape != (description["n"], plain.k):
         raise ValueError("its basis has the wrong shape")
     return SubspaceEngine(projector, tuple(description["shared"]), description["solver"])
-
-
-def _report(stored: dict[str, Any]) -> Report:
-    def point(values: list[Any]) -> CurvePoint:
-        return CurvePoint(values[0], *map(float, values[1:]))
-
-    promise = stored["guarantee"]
-    rebuilt = {
-        "curve": tuple(map(point, stored["curve"])),
-        "best": stored["best"] and point(stored["best"]),
-        "guarantee": promise and Guarantee(**{**promise, "gap": float(promise["gap"])}),
-        "speed": stored.get("speed") and Speed(*stored["speed"]),
-        "notes": tuple(stored["notes"]),
-    }
-    return Report(**{**stored, **rebuilt})
