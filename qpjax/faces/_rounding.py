@@ -9,36 +9,56 @@ The cap keeps one huge variable from excusing the others, and a big M is never m
 A multiplier's noise follows in the same way from the slopes, in units of 1 / r.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from qpjax.problem import INFINITY, QP, diagonal_of
+from qpjax.problem import INFINITY, QP, Sparse, diagonal_of
 
 REACH = 1e3
-_SWEEPS = 8
+_SWEEPS = 16
+# Entries that fade away, as those of a matrix exponential do, would outvote the real ones.
+_FAINT = 1e-7
 # Data that is this far below the rest is itself a rounding error, of the doubles that built it.
 _NEGLIGIBLE = float(np.finfo(float).eps)
 
 
 def variable_units(qp: QP) -> Float[Array, " n"]:
-    """Ruiz's, for the rows and Q's diagonal. Zero for a variable that is in neither.
+    """Those that bring the entries' logarithms nearest zero (Curtis and Reid, 1972).
 
-    Each sweep normalises the rows and the objective afresh, so their own units do not matter.
+    Unlike Ruiz's, they owe nothing to the user's own. The roots of Q's diagonal count as one more
+    row. A variable with no entry has a unit of zero.
     """
-    blocks, roots = [abs(G) for G in (qp.A, qp.A_eq) if G is not None], jnp.sqrt(_diagonal(qp))
+    blocks = [abs(G) for G in (qp.A, qp.A_eq, jnp.sqrt(_diagonal(qp))[None]) if G is not None]
+    column_sums = sum(jnp.ones(G.shape[0], G.dtype) @ G for G in blocks)
+    pairs = [_logarithms(G, column_sums) for G in blocks]
 
-    def column_sizes(units: Array) -> Array:
-        in_rows = units * sum((_ratio(1, G @ units) @ G for G in blocks), jnp.zeros_like(units))
-        return jnp.maximum(*(_ratio(sizes, sizes.max()) for sizes in (in_rows, roots * units)))
+    def sweep(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        sums, counts, ones = jnp.zeros_like(qp.c), jnp.zeros_like(qp.c), jnp.ones_like(qp.c)
+        for logs, counted in pairs:
+            of_rows = _ratio(logs @ ones + counted @ state[0], counted @ ones)
+            sums += of_rows @ counted - jnp.ones_like(of_rows) @ logs
+            counts += jnp.ones_like(of_rows) @ counted
+        return _ratio(sums, counts), counts
 
-    def sweep(_: int, units: Array) -> Array:
-        return _ratio(units, jnp.sqrt(column_sizes(units)))
+    log_units, counts = lax.fori_loop(0, _SWEEPS, sweep, (jnp.zeros_like(qp.c),) * 2)
+    return jnp.where(counts > 0, jnp.exp(log_units), 0)
 
-    return lax.fori_loop(0, _SWEEPS, sweep, jnp.ones_like(qp.c))
+
+def _logarithms(G: Any, column_sums: Any) -> tuple[Any, Any]:
+    """Of the entries that are not faint in both their row and their column, and ones for those."""
+    row_sums = G @ jnp.ones_like(column_sums)
+    if isinstance(G, Sparse):
+        sizes, least = G.values, jnp.minimum(row_sums[G.rows], column_sums[G.columns])
+    else:
+        sizes, least = G, jnp.minimum(row_sums[:, None], column_sums[None, :])
+    counted = sizes > _FAINT * least
+    logs, ones = jnp.log(jnp.where(counted, sizes, 1)), counted.astype(sizes.dtype)
+    return jax.tree.map(lambda _: logs, G), jax.tree.map(lambda _: ones, G)
 
 
 class Scales(NamedTuple):

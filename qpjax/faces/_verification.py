@@ -104,8 +104,8 @@ class Verifier:
 
         room = jnp.where(g > 0, x - lb, ub - x)
         steps, gains = _best_steps(curvature, jnp.abs(g), room)
-        of_rows = rows.gap + equalities.gap
-        gap = of_rows + _descent(curvature, g, steps, gains, ub - lb, equalities.drift)
+        gap = jnp.abs(rows.gaps).sum() + jnp.abs(equalities.gaps).sum()
+        gap += _descent(curvature, g, steps, gains, ub - lb, equalities.drift)
         gap += tolerances(x.dtype).rounding * (size + jnp.abs(value) + gap)
 
         def is_small(gap: Array) -> Array:
@@ -114,7 +114,8 @@ class Verifier:
             return (gap <= tol * least) | (gap <= relative * size) | is_zero
 
         loose = ~sloped & (steps > REACH * scales.x)
-        proven, stationary = is_small(gap), is_small(of_rows + jnp.where(loose, 0, gains).sum())
+        rest = jnp.abs(rows.gaps).sum() + jnp.abs(equalities.gaps.sum())
+        proven, stationary = is_small(gap), is_small(rest + jnp.where(loose, 0, gains).sum())
         sound = feasible & curvature.convex & jnp.isfinite(value + size) & ~jnp.isnan(gap + g.sum())
         verified = sound & (proven | stationary)
         # An interior point method stops short of its bounds, so there the slope alone decides.
@@ -141,7 +142,7 @@ class _Rows(NamedTuple):
     allowed: Float[Array, " rows"]
     pull: Float[Array, " n"]  # Gᵀ z.
     pull_allowed: Float[Array, " n"]
-    gap: Float[Array, ""]  # Σ |z slack|.
+    gaps: Float[Array, " rows"]  # z slack.
     drift: Float[Array, ""]  # The squared slacks, of rows scaled to a 1-norm of one.
 
     @classmethod
@@ -157,7 +158,7 @@ class _Rows(NamedTuple):
             allowed=of_limit + sizes @ (relative * jnp.abs(x) + x_noise),
             pull=z @ G,
             pull_allowed=(relative * jnp.abs(z) + z_noise) @ sizes,
-            gap=jnp.sum(jnp.where(z == 0, 0, jnp.abs(z * slack))),
+            gaps=jnp.where(z == 0, 0, z * slack),
             drift=jnp.sum((slack / jnp.where(lengths > 0, lengths, 1)) ** 2),
         )
 

@@ -65,13 +65,14 @@ def verdict(qp, x, z=(), y=()):
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
-def test_a_row_is_judged_by_its_own_terms(unit):
-    """The objective is constant, so every feasible point is optimal."""
+@pytest.mark.parametrize("row", [2, 5])
+def test_a_row_is_judged_by_its_own_terms(unit, row):
+    """The objective is constant, so every feasible point is optimal. Row 7 is in other units."""
     test = family(1, seed=11)[0]
     x, test = piqp_solve(test)[0], test.replace(Q=0 * test.Q, c=0 * test.c)
-    for excess, holds in ((1e-12, True), (1e-4, False)):
-        b = test.b.at[2].set(test.A[2] @ x - excess).at[0].set(1e15)
-        scaled, u = in_units(test.replace(b=b), unit)
+    for excess, holds in ((1e-12, True), (1e-5, False)):
+        b = test.b.at[row].set(test.A[row] @ x - excess).at[0].set(1e15)
+        scaled, u = in_units(test.replace(A=test.A.at[7].mul(1e8), b=b.at[7].mul(1e8)), unit)
         assert verdict(scaled, x * u, np.zeros(8), np.zeros(2)).solved == holds
 
 
