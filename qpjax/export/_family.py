@@ -11,7 +11,7 @@ from qpjax.export._columns import by_columns
 from qpjax.export._face import Face
 from qpjax.export._proposals import neighbours, splitting, steps_pay
 from qpjax.export._stages import first_stage, last_stage, loaded_rows
-from qpjax.faces import Blueprint, Structure
+from qpjax.faces import Blueprint, Structure, on_device, variable_units
 
 
 def vectors(structure: Structure) -> dict[str, Float[np.ndarray, " _"]]:
@@ -30,9 +30,9 @@ def family_table(structure: Structure, blueprint: Blueprint) -> dict[str, Any]:
         blueprint = blueprint.replace(step_sizes=None)
     with jax.enable_x64(True):
         stage = blueprint.build(structure)
+        of_x = np.asarray(jax.jit(variable_units)(on_device(structure.first)))
     curvature, units = structure.verifier.curvature, stage.dictionary.candidates.value_units
     assert curvature is not None
-    anchor = np.where(face.pinned, blueprint.reference.origin, 0.0)[: face.n].astype(float)
     loaded = scipy.sparse.diags_array(1.0 * loaded_rows(face, blueprint.candidates)) @ face.R
     table = {
         "n": face.n,
@@ -46,12 +46,10 @@ def family_table(structure: Structure, blueprint: Blueprint) -> dict[str, Any]:
         "diagonal": face.Q.diagonal() + np.sum(face.factor**2, axis=1),
         "R": by_columns(face.R),
         "loaded": by_columns(loaded.T),
-        "anchor": np.r_[anchor, face.R @ anchor],
+        "units": np.r_[of_x, abs(face.R) @ of_x],
         "row_sizes": abs(face.R).sum(axis=1),
-        "equality_column_sizes": abs(face.R[len(constraints.upper_rows) :]).sum(axis=0),
         "objective_unit": float(blueprint.reference.objective_unit),
         "typical_x": float(structure.typical_x),
-        "typical_gradient": float(structure.typical_gradient),
         "curvature": {
             "diagonal": np.asarray(curvature.diagonal, float),
             "coupling": float(curvature.coupling),
@@ -59,7 +57,7 @@ def family_table(structure: Structure, blueprint: Blueprint) -> dict[str, Any]:
             "boxed": np.asarray(curvature.boxed),
         },
         "face": face.table(),
-        "first": first_stage(structure, face, blueprint, np.asarray(units)),
+        "first": first_stage(face, blueprint, np.asarray(units)),
         "last": last_stage(structure, face, blueprint),
     }
     if blueprint.nearest is not None:

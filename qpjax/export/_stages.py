@@ -23,12 +23,12 @@ _ENTRIES_FOR_SCALING = 16
 
 
 def first_stage(
-    structure: Structure, face: Face, blueprint: Blueprint, units: Float[np.ndarray, " candidates"]
+    face: Face, blueprint: Blueprint, units: Float[np.ndarray, " candidates"]
 ) -> dict[str, Any]:
     """`units` are the model's own, which its proposals were learned in."""
     chosen, ratios = blueprint.candidates, units / face.reference.value_units[blueprint.candidates]
     scales = np.where(face.pinned[chosen], ratios, 1 / ratios)
-    table = _stage(structure, face, chosen, scales, blueprint.capacity)
+    table = _stage(face, chosen, scales, blueprint.capacity)
     if blueprint.capacity:
         M = scales[:, None] * face.matrix(chosen)[chosen] * scales
         M = (M + M.T) / 2
@@ -44,7 +44,7 @@ def last_stage(structure: Structure, face: Face, blueprint: Blueprint) -> dict[s
     most = min(len(chosen), 2 * face.n + structure.constraints.equalities) + _SPARE_PIVOTS
     needed = (blueprint.capacity or len(blueprint.candidates)) + _SPARE_PIVOTS
     capacity = min(most, max(_WORKSPACE_ENTRIES // len(chosen), needed))
-    return _stage(structure, face, chosen, _scales(face, chosen), capacity)
+    return _stage(face, chosen, _scales(face, chosen), capacity)
 
 
 def loaded_rows(face: Face, chosen: Int[np.ndarray, " candidates"]) -> Bool[np.ndarray, " rows"]:
@@ -55,7 +55,6 @@ def loaded_rows(face: Face, chosen: Int[np.ndarray, " candidates"]) -> Bool[np.n
 
 
 def _stage(
-    structure: Structure,
     face: Face,
     chosen: Int[np.ndarray, " candidates"],
     scales: Float[np.ndarray, " candidates"],
@@ -64,15 +63,12 @@ def _stage(
     """`scales` are the units of t, in those of the reference."""
     pinned, origin = face.pinned[chosen], face.reference.origin[chosen].astype(float)
     units = face.reference.value_units[chosen] * np.where(pinned, scales, 1 / scales)
-    paired = structure.constraints.lower_rows >= 0
-    weights = loaded_rows(face, chosen)[: len(paired)] * (1.0 + paired)
     return {
         "size": len(chosen),
         "capacity": capacity,
         "candidates": chosen,
         "origin": origin,
         "units": units,
-        "column_sizes": abs(face.R[: len(paired)]).T @ weights,
         "q": scales * face.outputs(*face.usual)[chosen, 0] - np.where(pinned, 0, origin / units),
     }
 

@@ -75,7 +75,6 @@ typedef struct {
     const int *candidates;
     const double *origin, *units; /* Of the values. A multiplier's is objective_unit / units. */
     Matrix M;                     /* If it has no columns, each is solved for when needed. */
-    const double *column_sizes;   /* Of the rows of A that can have a multiplier. */
     const double *q;              /* For the usual costs and limits. */
     /* How q follows those that moved in training. Empty unless that is faster than the factors. */
     Matrix by_cost, by_limit;
@@ -117,9 +116,9 @@ typedef struct {
     const double *diagonal;             /* The Hessian's. */
     Matrix R;                           /* The rows and the equalities. */
     Matrix loaded;                      /* R', with only the rows that the first stage loads. */
-    const double *anchor;               /* An x that is mostly at its usual bounds, then R x. */
-    const double *row_sizes, *equality_column_sizes;
-    double objective_unit, typical_x, typical_gradient;
+    const double *units;                /* Of the variables, which even out R, and then of R x. */
+    const double *row_sizes;
+    double objective_unit, typical_x;
     Curvature curvature;
     Face face;
     Stage first, last;
@@ -230,6 +229,25 @@ static double dot(Column column, const double *x)
         total += column.values[k] * x[column.first + k];
     for (int k = 0; k < column.scattered; k++)
         total += column.values[column.run + k] * x[column.rows[k]];
+    return total;
+}
+
+/* The same two, with the sizes of the column's entries. */
+static void add_sizes(double *y, double weight, Column column)
+{
+    for (int k = 0; k < column.run; k++)
+        y[column.first + k] += weight * fabs(column.values[k]);
+    for (int k = 0; k < column.scattered; k++)
+        y[column.rows[k]] += weight * fabs(column.values[column.run + k]);
+}
+
+static double dot_sizes(Column column, const double *x)
+{
+    double total = 0;
+    for (int k = 0; k < column.run; k++)
+        total += fabs(column.values[k]) * x[column.first + k];
+    for (int k = 0; k < column.scattered; k++)
+        total += fabs(column.values[column.run + k]) * x[column.rows[k]];
     return total;
 }
 
@@ -874,34 +892,100 @@ static Ending follow_path(Work *w, const Stage *stage, int *iterations)
  *
  *     f(x) - f* <= sum |multiplier slack| + max over the bounds of (-g'd - d'Qd / 2).
  *
- * An answer is optimal if it is feasible, and either this proves the relative gap TOLERANCE, or
- * the optimality conditions hold to rounding.
+ * An answer is optimal if it is feasible and this gap is small. Where nothing within reach stops a
+ * variable, its slope must be rounding error and the rest of the gap small. Each row and each slope
+ * is judged by its own terms, so neither a big M nor one huge variable excuses another.
  */
 
 /* A residual may be this share of the terms that it sums, plus this much noise in their inputs. */
 static const double RELATIVE = 1e-9, NOISE = 2e-12;
 static const double ROUNDING = 1e-13; /* What rounding alone can do to a short computation. */
-static const double RUNAWAY = 1e3;    /* Times the usual size of x. */
+static const double RUNAWAY = 1e3;    /* Times an ordinary size. */
+static const double NEGLIGIBLE = 2.2e-16;
 
 typedef enum { BROKEN, FEASIBLE, OPTIMAL } Verdict;
 
+/* The sizes that rounding errors are a share of, in `family.units`. */
+typedef struct {
+    double x, multiplier, value;
+} Scales;
+
+static double ratio(double size, double unit) { return unit > 0 ? fabs(size) / unit : 0; }
+
+/* The geometric mean of the sizes that are not negligible, or zero if there is none. */
+static double ordinary(const double *sizes, int size, double largest)
+{
+    double least = NEGLIGIBLE * lesser(largest, peak(sizes, size)), logs = 0;
+    int count = 0;
+    for (int k = 0; k < size; k++) {
+        if (sizes[k] > least) {
+            logs += log(sizes[k]);
+            count++;
+        }
+    }
+    return count ? exp(logs / count) : 0;
+}
+
+static double capped(double largest, double usual)
+{
+    return usual > 0 ? lesser(largest, RUNAWAY * usual) : largest;
+}
+
+static Scales scales_of(Work *w, const double *c)
+{
+    const int n = family.n, count = family.count;
+    const double *units = family.units;
+    double *sizes = w->whole.sizes, largest = ratio(family.typical_x, peak(units, n));
+
+    for (int j = 0; j < n; j++)
+        largest = greater(largest, ratio(w->whole.value[j], units[j]));
+    for (int i = 0; i < count; i++) {
+        sizes[i] = isinf(w->whole.lower[i]) ? 0 : ratio(w->whole.lower[i], units[i]);
+        sizes[count + i] = isinf(w->whole.upper[i]) ? 0 : ratio(w->whole.upper[i], units[i]);
+    }
+    double limit = ordinary(sizes, 2 * count, largest);
+    if (limit == 0) { /* Then curvature is what stops x. */
+        for (int j = 0; j < n; j++)
+            sizes[j] = ratio(c[j], fabs(family.diagonal[j]) * units[j]);
+        limit = ordinary(sizes, n, largest);
+    }
+    double extent = capped(largest, limit);
+
+    for (int j = 0; j < n; j++)
+        sizes[j] = (fabs(c[j]) + fabs(family.diagonal[j]) * units[j] * extent) * units[j];
+    double steepest = peak(sizes, n);
+    for (int i = n; i < count; i++)
+        steepest = greater(steepest, fabs(w->whole.multiplier[i]) * units[i]);
+    double slope = ordinary(sizes, n, steepest);
+    return (Scales){extent, capped(steepest, slope), extent * slope};
+}
+
+/* A number may be all noise, but one that is exactly zero has none. */
+static double noise_of(double number, double scale)
+{
+    return lesser(4 * fabs(number), NOISE * scale);
+}
+
 /* Whether x meets every row. Adds up |multiplier slack|, and the equalities' squared errors. */
-static int rows_hold(Work *w, double x_noise, double *gap, double *drift)
+static int rows_hold(Work *w, Scales scales, double *gap, double *drift)
 {
     const int n = family.n;
-    double *value = w->whole.value, *move = w->whole.move;
+    double *value = w->whole.value, *allowed = w->whole.allowed;
 
-    /* Few variables are away from the anchor, so few columns are read. */
-    for (int j = 0; j < n; j++)
-        move[j] = value[j] - family.anchor[j];
-    for (int i = n; i < family.count; i++)
-        value[i] = family.anchor[i];
-    add_product(value + n, &family.R, move);
+    fill(value + n, family.count - n, 0);
+    add_product(value + n, &family.R, value);
+    fill(allowed + n, family.count - n, 0);
+    for (int j = 0; j < n; j++) {
+        double error = RELATIVE * fabs(value[j]) + noise_of(value[j], scales.x * family.units[j]);
+        if (error != 0)
+            add_sizes(allowed + n, error, column_of(&family.R, j));
+    }
     for (int i = n; i < family.count; i++) {
-        double above = value[i] - w->whole.upper[i], below = w->whole.lower[i] - value[i];
+        double lower = w->whole.lower[i], upper = w->whole.upper[i];
+        double above = value[i] - upper, below = lower - value[i];
         double size = family.row_sizes[i - n], multiplier = w->whole.multiplier[i];
-        double allowed = RELATIVE * fabs(value[i]) + x_noise * size;
-        if (!(above <= allowed && below <= allowed))
+        if (!(above <= allowed[i] + RELATIVE * fabs(upper) &&
+              below <= allowed[i] + RELATIVE * fabs(lower)))
             return 0;
         if (multiplier != 0)
             *gap += fabs(multiplier * (multiplier > 0 ? above : below));
@@ -918,6 +1002,19 @@ static double room(const Work *w, int j)
     return w->whole.slope[j] > 0 ? x - w->whole.lower[j] : w->whole.upper[j] - x;
 }
 
+/* How far it goes before a bound or Q stops it. */
+static double best_step(const Work *w, int j)
+{
+    double pull = fabs(w->whole.slope[j]), bend = family.curvature.diagonal[j];
+    return pull == 0 ? 0 : bend > 0 ? lesser(room(w, j), pull / bend) : room(w, j);
+}
+
+static double gain_of(const Work *w, int j, double step)
+{
+    double pull = fabs(w->whole.slope[j]), bend = greater(family.curvature.diagonal[j], 0);
+    return isinf(step) ? step : step * (pull - bend * step / 2);
+}
+
 /* The most that a move within the bounds can gain. */
 static double descent(const Work *w, double drift)
 {
@@ -925,12 +1022,11 @@ static double descent(const Work *w, double drift)
     double gain = 0, rest = 0, reach = drift;
     for (int j = 0; j < family.n; j++) {
         double pull = fabs(w->whole.slope[j]), bend = curvature->diagonal[j];
-        double step = bend > 0 ? lesser(room(w, j), pull / bend) : room(w, j);
-        double width = w->whole.upper[j] - w->whole.lower[j];
+        double step = best_step(w, j), width = w->whole.upper[j] - w->whole.lower[j];
         if (isinf(step))
             rest += pull * pull;
         else
-            gain += step * (pull - greater(bend, 0) * step / 2);
+            gain += gain_of(w, j, step);
         if (bend < 0)
             gain -= bend * width * width / 2;
         if (curvature->boxed[j])
@@ -944,51 +1040,50 @@ static double descent(const Work *w, double drift)
            rest / (2 * curvature->coupling * curvature->scale);
 }
 
-/* Adds the pull of some rows to the slope, and its size to the terms. */
-static void add_block(Work *w, int begin, int end)
+/* What the slopes can gain, except those of rounding error that nothing within reach stops. */
+static double gain_within_reach(Work *w, Scales scales)
 {
-    double *pull = w->whole.move;
-    fill(pull, family.n, 0);
-    add_pull(pull, w->whole.multiplier, begin, end);
-    for (int j = 0; j < family.n; j++) {
-        w->whole.slope[j] += pull[j];
-        w->whole.terms[j] += fabs(pull[j]);
+    const int n = family.n;
+    double *errors = w->whole.sizes, *allowed = w->whole.allowed, gain = 0;
+
+    for (int j = 0; j < n; j++)
+        errors[j] = noise_of(w->whole.value[j], scales.x * family.units[j]);
+    for (int i = n; i < family.count; i++) {
+        double z = w->whole.multiplier[i];
+        errors[i] = RELATIVE * fabs(z) + noise_of(z, ratio(scales.multiplier, family.units[i]));
     }
+    for (int j = 0; j < n; j++)
+        allowed[j] = RELATIVE * w->whole.terms[j] + dot_sizes(column_of(&family.Q, j), errors) +
+                     dot_sizes(column_of(&family.R, j), errors + n);
+    for (int k = 0; k < family.factor.width; k++) {
+        Column column = column_of(&family.factor, k);
+        add_sizes(allowed, dot_sizes(column, errors), column);
+    }
+    for (int j = 0; j < n; j++) {
+        double step = best_step(w, j), reach = RUNAWAY * scales.x * family.units[j];
+        if (!(fabs(w->whole.slope[j]) <= allowed[j] && step > reach))
+            gain += gain_of(w, j, step);
+    }
+    return gain;
 }
 
-/* What the slopes that are more than rounding could gain, if they held as far as the bounds. */
-static double unmet_slopes(const Work *w, const Stage *stage, double x_noise)
+/* `size` is that of the terms that the value sums. A value of zero has no relative error. */
+static int is_small(double gap, double value, double size, Scales scales)
 {
-    const int n = family.n, first_equality = family.first_equality;
-    const double *g = w->whole.slope, *terms = w->whole.terms, *multiplier = w->whole.multiplier;
-    double of_rows = peak(multiplier + n, first_equality - n), unmet = 0;
-    double of_equalities = peak(multiplier + first_equality, family.count - first_equality);
-    double negligible = RELATIVE * peak(terms, n);
-
-    for (int j = 0; j < n; j++) {
-        /* The noise of an x that ran away along a flat direction must not hide what drove it. */
-        double bend = fabs(family.diagonal[j]);
-        double most = greater(negligible, NOISE * RUNAWAY * family.typical_x * bend);
-        double others = family.typical_gradient + of_rows * stage->column_sizes[j] +
-                        of_equalities * family.equality_column_sizes[j];
-        double allowed = RELATIVE * terms[j] + lesser(x_noise * bend, most) + NOISE * others;
-        if (!(fabs(g[j]) <= allowed && isfinite(g[j])))
-            unmet += fabs(g[j]) * room(w, j);
-    }
-    return unmet;
+    return gap <= TOLERANCE * (value <= 0 ? -value : value - gap) || gap <= RELATIVE * size ||
+           fabs(value) + gap <= NOISE * scales.value;
 }
 
 /* Judges the x in `value`, with the rows' multipliers. */
-static Verdict verify(Work *w, const Stage *stage, const double *c, double offset,
-                      qpjax_details *found)
+static Verdict verify(Work *w, const double *c, double offset, qpjax_details *found)
 {
     const int n = family.n;
     const double *x = w->whole.value;
-    const double x_noise = NOISE * greater(peak(x, n), family.typical_x);
+    const Scales scales = scales_of(w, c);
     double *g = w->whole.slope, *terms = w->whole.terms;
     double rows_gap = 0, drift = 0, value = 0, size = 0;
 
-    if (!rows_hold(w, x_noise, &rows_gap, &drift))
+    if (!rows_hold(w, scales, &rows_gap, &drift))
         return BROKEN;
     fill(g, n, 0);
     add_hessian_product(g, x);
@@ -1000,21 +1095,23 @@ static Verdict verify(Work *w, const Stage *stage, const double *c, double offse
         size += fabs(x[j]) * terms[j];
         g[j] += c[j];
     }
-    add_block(w, n, family.first_equality);
-    add_block(w, family.first_equality, family.count);
-
-    double unmet = rows_gap + unmet_slopes(w, stage, x_noise);
-    int stationary = unmet <= RELATIVE * size + n * x_noise * family.typical_gradient;
+    add_pull(g, w->whole.multiplier, n, family.count);
+    for (int j = 0; j < n; j++)
+        if (!isfinite(g[j]))
+            return BROKEN;
 
     value += offset;
     double gap = rows_gap + descent(w, drift);
     gap += ROUNDING * (size + fabs(value) + gap);
-    if (!isfinite(value) || !isfinite(size) || isnan(unmet + gap))
+    if (!isfinite(value) || !isfinite(size) || isnan(gap))
         return BROKEN;
     found->value = value;
     found->gap_bound = gap;
-    int proven = gap <= TOLERANCE * (value <= 0 ? -value : value - gap);
-    return stationary || proven ? OPTIMAL : FEASIBLE;
+    if (is_small(gap, value, size, scales))
+        return OPTIMAL;
+    found->gap_bound = HUGE_VAL;
+    gap = rows_gap + gain_within_reach(w, scales);
+    return is_small(gap, value, size, scales) ? OPTIMAL : FEASIBLE;
 }
 
 /* ---- Instances with no optimum. There the path drifts along a ray, which is the proof. ---- */
@@ -1097,7 +1194,7 @@ static int attempt(Work *w, const Stage *stage, const double *data, qpjax_detail
     begin_path(w, stage);
     *ending = stage->capacity > 0 ? follow_path(w, stage, &found->iterations) : ARRIVED;
     lift(w, stage, c, 0);
-    Verdict verdict = verify(w, stage, c, field(&family.offset, data)[0], found);
+    Verdict verdict = verify(w, c, field(&family.offset, data)[0], found);
     if (verdict == OPTIMAL)
         return QPJAX_SOLVED;
 

@@ -38,6 +38,7 @@ typedef struct {
     struct {
         double lower[$constraints], upper[$constraints], input[$constraints];
         double value[$constraints], multiplier[$constraints], move[$constraints];
+        double allowed[$constraints], sizes[2 * $constraints];
         double slope[$n], terms[$n], unknowns[$unknowns];
         signed char side[$constraints];
     } whole;

@@ -10,6 +10,7 @@ from qpjax.faces._observations import Observations
 from qpjax.faces._passes import is_open, judge_batch, run_stage
 from qpjax.faces._past import Past, evenly, own_data
 from qpjax.faces._reference import Reference
+from qpjax.faces._rounding import variable_units
 from qpjax.faces._splitting import StepSizes
 from qpjax.faces._stage import Stage
 from qpjax.faces._step_sizes import train_step_sizes

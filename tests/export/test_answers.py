@@ -132,6 +132,18 @@ def test_unbounded_instances(untrained):
     np.testing.assert_allclose(found.value, [-0.5, -5.5, -np.inf, -np.inf])
 
 
+def test_one_huge_variable_excuses_no_other_row(untrained):
+    """x0 is in units of 1e9, and the first two rows ask for `-b[1] ≤ x1 + x2 ≤ b[0]`."""
+    rng, units = np.random.default_rng(0), np.array([1e9, 1, 1])
+    A = np.array([[0.0, 1, 1], [0, -2, -2], [1, 1, 0]])
+    c, b = rng.normal(size=(40, 3)) - [3, 0, 0], rng.uniform(0.5, 1, (40, 3))
+    plain = qpjax.QP(np.eye(3), c, A, b)
+    problems = qpjax.QP(np.diag(units**-2), c / units, A / units, b)
+    solve = untrained(problems[:20], np.array([piqp_solve(qp)[0] for qp in plain[:20]]) * units)
+    assert_optimal(solve(problems), problems, piqp_optima(plain))
+    assert solve(changed(problems, b=(np.s_[:, 1], -2 * b[:, 0] - 1e-4))).status.all()
+
+
 def test_one_variable_that_never_left_its_bound_in_training(untrained):
     costs = np.array([[1.0], [2], [-0.5], [-3]])
     problems = qpjax.QP(np.eye(1), costs, lb=0, ub=2)
