@@ -35,7 +35,7 @@ def dense_if_small(qp: T) -> T:
 
 def in_form_of(qp: QP, fitted: QP) -> QP:
     """With each matrix dense, or on the fitted pattern, as far as that leaves the problem alone."""
-    changed = {}
+    changed: dict[str, Any] = {}
     for name in ("Q", "A", "A_eq"):
         matrix, model = getattr(qp, name), getattr(fitted, name)
         if isinstance(model, Sparse):
