@@ -14,8 +14,8 @@ from reference import piqp_solve
 
 import qpjax
 from qpjax import Status
-from qpjax.solvers._dispatch import Options
-from qpjax.solvers._solve import Smoothing, solve_one
+from qpjax.solvers._dispatch import valued
+from qpjax.solvers._host_path import solve_on_host
 
 N, M, P = 8, 10, 3
 KINDS = ("plain", "banned", "big M", "two scales", "rounded", "infeasible", "unbounded")
@@ -111,10 +111,11 @@ def cases(seed, count, *, linear, kinds=KINDS):
 
 @jax.jit
 def _on_the_host(batch):
-    options = Options(on_host=True)
-    return jax.vmap(lambda qp: solve_one(qp, None, Smoothing(), options), (batch.batch_axes,))(
-        batch
-    )
+    def one(qp):
+        outcome, value = valued(qp, solve_on_host(qp, True, None, None))
+        return outcome.to_solution(qp, value)
+
+    return jax.vmap(one, (batch.batch_axes,))(batch)
 
 
 PATHS = {

@@ -115,13 +115,14 @@ def call_through_xla(
 ) -> Found:
     """One instance, on a CPU. Under `vmap` it is still one call, and nothing shared is copied."""
     absent = np.zeros(0, qp.c.dtype)
-    inputs = [*_inputs(qp), *(getattr(start, name, None) for name in _POINT), first_stage]
+    inputs = [*_inputs(qp), *(getattr(start, name, None) for name in _POINT)]
     types = _output_types(qp)
     results = [jax.ShapeDtypeStruct(*kind or (absent.shape, absent.dtype)) for kind in types]
     call = functools.partial(jax.ffi.ffi_call, XLA_TARGET, results, vmap_method="expand_dims")
     found = call()(
         np.frombuffer(bytes(accuracy), np.uint8),
-        *(absent if array is None else jnp.asarray(array) for array in inputs),
+        *(absent if array is None else jnp.asarray(array, absent.dtype) for array in inputs),
+        absent if first_stage is None else jnp.asarray(first_stage, jnp.int32),
         *plans,
     )
     return Found(*(None if kind is None else part for kind, part in zip(types, found, strict=True)))

@@ -1,6 +1,6 @@
 """The problem and its solution, as pytrees."""
 
-from qpjax.problem._arrays import MAX_DENSIFIED_ENTRIES, as_floats, unchecked
+from qpjax.problem._arrays import MAX_DENSIFIED_ENTRIES, as_floats, own_floats, unchecked
 from qpjax.problem._blocks import BLOCKS, Block, blocks_of, present_blocks, violations
 from qpjax.problem._forms import as_numbers, is_sparse_list, reshaped
 from qpjax.problem._host import (
@@ -37,7 +37,7 @@ from qpjax.problem._matrix_forms import (
 )
 from qpjax.problem._matrix_intake import from_scipy, in_faster_form, is_worth_keeping_sparse
 from qpjax.problem._padding import buckets, unpadded
-from qpjax.problem._pattern import Pattern, positions
+from qpjax.problem._pattern import Pattern, positions, union
 from qpjax.problem._qp import QP, amended, objective, perturbed, require_qp, unwrapped
 from qpjax.problem._rows import (
     INFINITY,

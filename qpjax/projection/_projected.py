@@ -72,7 +72,9 @@ def solve_projected(
     P, origin = _checked_subspace(P, origin, qp)
     qp = dense_if_small(qp)
     smoothing = Smoothing.checked(gamma=gamma, barrier=barrier)
-    options = Options(solver=solver, max_iterations=max_iterations)
+    options = Options(
+        solver=solver, max_iterations=max_iterations, pure_jax=smoothing.barrier is not None
+    )
 
     def solve_placed(qp: QP, P: Array, origin: Array) -> Solution:
         spread = has_mesh(qp, P, origin)

@@ -8,21 +8,13 @@ from qpjax.solvers._batching import (
     vmap_keeping_shared,
     where_needed,
 )
+from qpjax.solvers._core import accuracy_for, core_or_jax, solve_in_core, visible_form
 from qpjax.solvers._daqp import DAQP_EQUALITY, DAQP_INFINITY, MOST_VARIABLES_FOR_DAQP
-from qpjax.solvers._derivatives import valued, with_derivatives
+from qpjax.solvers._derivatives import with_derivatives
 from qpjax.solvers._devices import has_mesh, may_spread, on_any_mesh, spread_batch, unplaced
-from qpjax.solvers._dispatch import (
-    Options,
-    Solver,
-    compiling_on_demand,
-    in_a_trace,
-    is_traced,
-    solve_instance,
-    starts_with_active_set,
-    suits_host,
-)
+from qpjax.solvers._direct import Place, as_solution, cpu_place
+from qpjax.solvers._dispatch import compiling_on_demand, solve_instance, starts_with_active_set
 from qpjax.solvers._highs import Highs
-from qpjax.solvers._host_path import solve_on_host
 from qpjax.solvers._kkt import has_few_rows
 from qpjax.solvers._least_change import Inverse, onto_rows, pseudo_inverse
 from qpjax.solvers._on_host import (
@@ -34,9 +26,11 @@ from qpjax.solvers._on_host import (
     solve_forms,
     stacked,
 )
+from qpjax.solvers._options import Options, Solver
 from qpjax.solvers._piqp import Piqp
 from qpjax.solvers._precision import Tolerances, full_precision, tolerances
 from qpjax.solvers._race import FullSolvers, race, solve_each
 from qpjax.solvers._session import Session, is_dense
 from qpjax.solvers._solve import Smoothing, solve, solve_one
 from qpjax.solvers._termination import is_lost_in_rounding
+from qpjax.solvers._tracing import in_a_trace, is_traced

@@ -26,8 +26,7 @@ from qpjax.problem import (
     Solution,
     Status,
     blank_failure,
-    first_status,
-    has_sparse,
+    densely,
     is_structured,
     joined_duals,
     objective,
@@ -37,12 +36,13 @@ from qpjax.problem import (
     symmetric,
     times,
 )
-from qpjax.solvers import _kkt, _sparse_kkt
+from qpjax.solvers import _kkt
 from qpjax.solvers._batching import per_instance
-from qpjax.solvers._dispatch import Options, solve_instance
+from qpjax.solvers._core import core_or_jax, solve_kkt_in_core
+from qpjax.solvers._dispatch import solve_with_value
+from qpjax.solvers._options import Options
 from qpjax.solvers._precision import full_precision, tolerances
 from qpjax.solvers._scaling import equilibrate
-from qpjax.solvers._termination import is_lost_in_rounding
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
@@ -51,15 +51,7 @@ def differentiable_solve(
     qp: QP, warm: Pair | None, barrier: Float[Array, ""] | None, options: Options
 ) -> tuple[Outcome, Float[Array, ""]]:
     """The outcome and the value. An unsolved instance gives zeros, with zero derivatives."""
-    return valued(qp, solve_instance(qp, warm, barrier, options))
-
-
-def valued(qp: QP, outcome: Outcome) -> tuple[Outcome, Float[Array, ""]]:
-    unreliable = (outcome.status == Status.SOLVED.value) & is_lost_in_rounding(qp, outcome.x)
-    status = first_status((unreliable, Status.ILL_CONDITIONED), otherwise=outcome.status)
-    solved = status == Status.SOLVED.value
-    x, z = jnp.where(solved, outcome.x, 0), jnp.where(solved, outcome.z, 0)
-    return Outcome(x, z, status, outcome.iterations), jnp.where(solved, objective(qp, x), 0)
+    return solve_with_value(qp, warm, barrier, options)
 
 
 @differentiable_solve.defjvp
@@ -69,33 +61,35 @@ def _jvp(
 ) -> tuple[Any, Any]:
     outcome, value = differentiable_solve(*primals, options)
     return (outcome, value), _tangents(
-        outcome, primals[0], primals[2], tangents[0], tangents[2], options.on_host
+        outcome, primals[0], primals[2], tangents[0], tangents[2], options
     )
 
 
-def with_derivatives(qp: QP, solution: Solution) -> Solution:
+def with_derivatives(qp: QP, solution: Solution, options: Options | None = None) -> Solution:
     """One instance's optimum, however it was found, as a differentiable function of `qp`."""
     x, z = (jnp.where(solution.solved, a, 0) for a in (solution.x, joined_duals(solution)))
     found = Outcome(x, z, solution.status, solution.iterations), solution.value
-    outcome, value = _optimum(qp, found)
+    outcome, value = _optimum(qp, found, options or Options())
     duals = split_duals(qp, outcome.z)
     return blank_failure(dataclasses.replace(solution, x=outcome.x, value=value, **duals))
 
 
-@jax.custom_jvp
-def _optimum(qp: QP, found: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _optimum(qp: QP, found: tuple[Outcome, Array], options: Options) -> tuple[Outcome, Array]:
     return found
 
 
 @_optimum.defjvp
 @full_precision
-def _optimum_jvp(primals: tuple[QP, Any], tangents: tuple[QP, Any]) -> tuple[Any, Any]:
-    found = _optimum(*primals)
-    return found, _tangents(found[0], primals[0], None, tangents[0], None, False)
+def _optimum_jvp(
+    options: Options, primals: tuple[QP, Any], tangents: tuple[QP, Any]
+) -> tuple[Any, Any]:
+    found = _optimum(*primals, options)
+    return found, _tangents(found[0], primals[0], None, tangents[0], None, options)
 
 
 def _tangents(
-    outcome: Outcome, qp: QP, barrier: Array | None, d_qp: QP, d_barrier: Any, on_host: bool
+    outcome: Outcome, qp: QP, barrier: Array | None, d_qp: QP, d_barrier: Any, options: Options
 ) -> tuple[Outcome, Float[Array, ""]]:
     qp, x, z = sanitised(qp), outcome.x, outcome.z
     solved = outcome.status == Status.SOLVED.value
@@ -114,12 +108,13 @@ def _tangents(
         active = _active_rows(*lax.stop_gradient((qp, Pair(x, z)))) & solved
         softness = jnp.zeros_like(z)
     else:
+        options = dataclasses.replace(options, pure_jax=True)  # The core takes no soft rows.
         # On the central path, slack × z = barrier for every inequality.
         soft = (z > 0) & ~rows.is_equality
         active, safe_z = (soft | rows.is_equality) & solved, jnp.where(soft, z, 1)
         softness = jnp.where(soft, barrier / safe_z**2, 0)
         shift = Pair(shift.x, shift.z + jnp.where(soft, d_barrier / safe_z, 0))
-    step = _solve_linearised(qp, active, softness, solved, shift, on_host)
+    step = _solve_linearised(qp, active, softness, solved, shift, options)
     if barrier is not None:
         d_value = d_value + z @ (softness * step.z) + jnp.sum(jnp.where(soft, d_barrier, 0))
     no_tangent = np.zeros((), jax.dtypes.float0)
@@ -148,11 +143,19 @@ def _solve_linearised(
     softness: Float[Array, " rows"],
     solved: Bool[Array, ""],
     rhs: Pair,
-    on_host: bool,
+    options: Options,
 ) -> Pair:
     """Solves the system of `_kkt`, with `softness` as D, in a way that JAX can transpose."""
     rows, Q = Rows.of(qp), symmetric(qp.Q)
-    solve_kkt = _sparse_kkt.solve if on_host or has_sparse(qp) else per_instance(_solve_kkt)
+
+    def in_core(qp: QP, D: Array, rhs: Pair) -> Pair:
+        return solve_kkt_in_core(qp, jnp.isfinite(D), rhs, options)
+
+    def solve_kkt(qp: QP, D: Array, rhs: Pair) -> Pair:
+        in_jax = per_instance(_solve_kkt)
+        if not options.allows_core:
+            return in_jax(qp, D, rhs)
+        return core_or_jax((qp, D, rhs), core=in_core, otherwise=in_jax, result=rhs)
 
     # One vector, since JAX cannot transpose the solve if only one part of a pair has a tangent.
     kept = jnp.concatenate([jnp.broadcast_to(solved, qp.n), active])
@@ -173,7 +176,7 @@ def _solve_linearised(
 
 
 def _solve_kkt(qp: QP, D: Float[Array, " rows"], rhs: Pair) -> Pair:
-    problem = equilibrate(qp)
+    problem = equilibrate(densely(qp))
     D = jnp.where(problem.in_force, D * problem.z_unit / problem.row_unit, jnp.inf)
     solve = _kkt.factorise(problem.Q, problem.rows, D, tolerances(D.dtype).regularisation)
     step = solve(Pair(rhs.x * problem.x_unit / problem.value_unit, rhs.z / problem.row_unit))

@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from qpjax.problem import QP, Solution, batched_leaves
-from qpjax.solvers._dispatch import in_a_trace
+from qpjax.solvers._tracing import in_a_trace
 
 _AXIS = "instances"
 

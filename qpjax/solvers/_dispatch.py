@@ -3,21 +3,34 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Literal, get_args
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from qpjax.problem import QP, Outcome, Pair, Rows, Solution, Status, diagnose, has_sparse
+from qpjax.problem import (
+    QP,
+    Outcome,
+    Pair,
+    Rows,
+    Solution,
+    Status,
+    block_sizes,
+    densely,
+    diagnose,
+    first_status,
+    has_sparse,
+    objective,
+)
 from qpjax.solvers import _active_set, _barrier, _interior_point, _kkt, _osqp
 from qpjax.solvers._batching import per_instance, where_needed
-from qpjax.solvers._cost import host_is_faster
-from qpjax.solvers._host_path import solve_on_host
+from qpjax.solvers._core import core_or_jax, solve_in_core
+from qpjax.solvers._options import Options
 from qpjax.solvers._precision import tolerances
-
-Solver = Literal["auto", "active_set", "interior_point", "osqp"]
+from qpjax.solvers._termination import is_lost_in_rounding
+from qpjax.solvers._tracing import in_a_trace
 
 # "auto" tries the active set up to these numbers of variables.
 _ACTIVE_SET_LIMIT = 200
@@ -25,48 +38,16 @@ _ACTIVE_SET_LIMIT_IF_FEW_ROWS = 50
 _INTERIOR_POINT_ITERATIONS = 750
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Options:
-    solver: Solver = "auto"
-    max_iterations: int | None = None
-    # Without it, an instance that the active set cannot solve keeps a provisional status.
-    fallback: bool = True
-    tol: float | None = None
-    # Whether the active set's answers are checked term by term. A reduced problem is held to the
-    # whole problem's terms instead.
-    strict: bool = False
-    on_host: bool = False  # A QP that is kept sparse goes there anyway.
-
-    def __post_init__(self) -> None:
-        if self.solver not in get_args(Solver):
-            raise ValueError(f"solver must be one of {get_args(Solver)}, not {self.solver!r}")
-        limit = self.max_iterations
-        if limit is not None and (not isinstance(limit, int | np.integer) or limit < 1):
-            raise ValueError(f"max_iterations must be a positive integer, not {limit!r}")
-        is_number = isinstance(self.tol, int | float | np.floating) and not isinstance(
-            self.tol, bool
-        )
-        if self.tol is not None and not (is_number and 0 < self.tol < 1):
-            raise ValueError(f"tol must be a number between 0 and 1, not {self.tol!r}")
-
-
-def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def in_a_trace(*trees: Any) -> bool:
-    """Whether work on these would be traced. Under `jit` it is, even if they are all constants."""
-    return is_traced(trees, jax.device_put(0))
-
-
 def compiling_on_demand(
     run: Callable[[Options], Solution], options: Options, *args: Any
 ) -> Solution:
     """`run(options)`. Outside a trace, the fallback is compiled only once an instance needs it.
 
-    It is most of the compile time, and most problems never reach it.
+    It is most of the compile time, and most problems never reach it. The core has every
+    stage from the start.
     """
-    if not in_a_trace(args):
+    is_in_core = options.allows_core and jax.default_backend() == "cpu"
+    if not is_in_core and not in_a_trace(args):
         solution = run(dataclasses.replace(options, fallback=False))
         if not np.asarray(solution.status).any():
             return solution
@@ -77,26 +58,47 @@ def starts_with_active_set(qp: QP, options: Options) -> bool:
     few_rows = _kkt.has_few_rows(qp.Q, Rows.of(qp))
     small = qp.n <= (_ACTIVE_SET_LIMIT_IF_FEW_ROWS if few_rows else _ACTIVE_SET_LIMIT)
     chosen = options.solver == "active_set" or (options.solver == "auto" and small)
-    return chosen and not has_sparse(qp) and not options.on_host
-
-
-def suits_host(qp: QP) -> bool:
-    """Whether PIQP or HiGHS should be faster than our own algorithms, which are dense."""
-    if has_sparse(qp) or jax.default_backend() != "cpu":
-        return has_sparse(qp)
-    return host_is_faster(qp, by_active_set=starts_with_active_set(qp, Options()))
+    return chosen and not has_sparse(qp)
 
 
 def solve_instance(
     qp: QP, warm: Pair | None, barrier: Float[Array, ""] | None, options: Options
 ) -> Outcome:
     """Not differentiable. Under `vmap`, what depends on shared fields alone is computed once."""
-    if has_sparse(qp) or options.on_host:
-        if options.solver != "auto" or barrier is not None:
-            raise ValueError(
-                "a QP that is kept sparse goes to PIQP, so it takes no solver or barrier"
-            )
-        return solve_on_host(qp, jnp.array(True), options.max_iterations, options.tol)
+    return solve_with_value(qp, warm, barrier, options)[0]
+
+
+def solve_with_value(
+    qp: QP, warm: Pair | None, barrier: Float[Array, ""] | None, options: Options
+) -> tuple[Outcome, Float[Array, ""]]:
+    """The outcome and the value, with zeros for a failure."""
+
+    def in_jax(qp: QP, warm: Pair | None) -> tuple[Outcome, Array]:
+        return valued(qp, _solve_in_jax(qp, warm, barrier, options))
+
+    if barrier is not None or not options.allows_core:
+        return in_jax(qp, warm)
+    x, z, value = (
+        jax.ShapeDtypeStruct(shape, qp.c.dtype) for shape in ((qp.n,), (sum(block_sizes(qp)),), ())
+    )
+    code: Any = jax.ShapeDtypeStruct((), np.int32)
+    result = Outcome(x, z, code, code), value  # type: ignore[arg-type]
+    in_core = functools.partial(solve_in_core, options=options)
+    return core_or_jax((qp, warm), core=in_core, otherwise=in_jax, result=result)
+
+
+def valued(qp: QP, outcome: Outcome) -> tuple[Outcome, Float[Array, ""]]:
+    unreliable = (outcome.status == Status.SOLVED.value) & is_lost_in_rounding(qp, outcome.x)
+    status = first_status((unreliable, Status.ILL_CONDITIONED), otherwise=outcome.status)
+    solved = status == Status.SOLVED.value
+    x, z = jnp.where(solved, outcome.x, 0), jnp.where(solved, outcome.z, 0)
+    return Outcome(x, z, status, outcome.iterations), jnp.where(solved, objective(qp, x), 0)
+
+
+def _solve_in_jax(
+    qp: QP, warm: Pair | None, barrier: Float[Array, ""] | None, options: Options
+) -> Outcome:
+    qp = densely(qp)
     if starts_with_active_set(qp, options):
         tol = tolerances(qp.c.dtype, options.tol).accepted if options.strict else None
         outcome = _active_set.solve(qp, warm, options.max_iterations, tol, options.solver != "auto")

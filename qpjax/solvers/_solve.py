@@ -15,29 +15,24 @@ from qpjax.problem import (
     Pair,
     Solution,
     Status,
-    as_floats,
     blank_failure,
     check_operand,
     dense_if_small,
-    densely,
     joined_duals,
+    own_floats,
     perturbed,
     require_qp,
     unwrapped,
 )
-from qpjax.solvers._derivatives import differentiable_solve, valued
+from qpjax.solvers._core import visible_form
+from qpjax.solvers._derivatives import differentiable_solve
 from qpjax.solvers._devices import may_spread, on_any_mesh, spread_batch
-from qpjax.solvers._dispatch import (
-    Options,
-    Solver,
-    compiling_on_demand,
-    in_a_trace,
-    is_traced,
-    starts_with_active_set,
-    suits_host,
-)
+from qpjax.solvers._direct import cpu_place, solve_directly
+from qpjax.solvers._dispatch import compiling_on_demand, starts_with_active_set, valued
 from qpjax.solvers._host_path import solve_on_host
+from qpjax.solvers._options import Options, Solver
 from qpjax.solvers._precision import full_precision
+from qpjax.solvers._tracing import in_a_trace, is_traced
 
 
 class Smoothing(NamedTuple):
@@ -54,7 +49,7 @@ class Smoothing(NamedTuple):
 def _weight(name: str, value: ArrayLike | None) -> Float[Array, ""] | None:
     if value is None:
         return None
-    weight = as_floats(name, value)
+    weight = own_floats(name, value)
     if weight.ndim != 0:
         raise ValueError(f"{name} must be one number, not an array of shape {weight.shape}")
     if is_traced(value):
@@ -81,10 +76,9 @@ def solve(
     differentiable in every field of `qp`, and an unsolved instance has zero derivatives. A matrix
     that stays sparse is differentiable in its stored entries.
 
-    The host finds the sparsity of a dense array itself, and remembers it while the matrices stay
-    the same. A trace hides the zeros, so under `jit` a small sparse problem may stay on the device.
-    Outside a trace, "auto" compiles the interior point method behind the active set only once an
-    instance needs it, and offers the host any instance that is too ill-conditioned for both.
+    On a CPU, "auto" runs in qpjax's C core. Outside a trace that compiles nothing, and PIQP and
+    HiGHS are offered any instance that is too ill-conditioned for it. The core finds the zeros of a
+    dense array itself, unless the array is traced: pass such a matrix as a `Sparse`.
 
     >>> qp = qpjax.QP(jnp.eye(2), [-2.0, -2.0], [[1.0, 1.0]], [2.0])
     >>> qpjax.solve(qp).x.round(4).tolist()
@@ -93,42 +87,51 @@ def solve(
     Args:
         qp: The problem.
         tol: The relative error allowed in each row, in each variable's stationarity, and in the
-            duality gap. By default the solver aims at 1e-11 and accepts 1e-8, in float64. "osqp"
-            accepts 1e-4.
-        solver: "auto" takes the path that should be fastest: the active set, the interior point
-            method, or for large or sparse problems on a CPU, PIQP or HiGHS through a callback.
-            Naming a solver keeps the work in JAX, so a matrix that stays sparse then needs
-            `pure_jax`. For a definite Q, "active_set" compiles fastest. "osqp" is jaxopt's.
+            duality gap. By default, in float64, the core allows 1e-9 and a gap of 1e-10, and the
+            solvers in JAX aim at 1e-11 and accept 1e-8. "osqp" accepts 1e-4.
+        solver: "auto" takes the path that should be fastest: the core on a CPU, and elsewhere the
+            active set or the interior point method. Naming a solver keeps the work in JAX. For a
+            definite Q, "active_set" compiles fastest. "osqp" is jaxopt's.
         max_iterations: The limit for each algorithm that runs. The default suits the algorithm.
         warm_start: The solution of a similar problem: one for each instance, or one for all. The
             active set tries its active rows first, and the interior point method starts near it.
-            That helps only if the problems are close. The host ignores it.
+            That helps only if the problems are close.
         gamma: Adds the Tikhonov term `gamma ‖x‖² / 2` to the objective, and to the value.
         barrier: Returns the minimiser of `f(x) − barrier · Σ log(slack)`, which is smooth in the
             data, and f there. It needs a point with every inequality strictly met.
-        pure_jax: Never leaves the device. A sparse matrix is then made dense.
+        pure_jax: Uses JAX's own operations alone, on a CPU too.
 
     Returns:
         A `Solution`. A numerical failure shows in its `status`, and never raises. Its `gap_bound`
         is infinite, since none is computed.
     """
-    require_qp(qp := dense_if_small(unwrapped(qp)))
-    options = Options(solver=solver, max_iterations=max_iterations, tol=tol, strict=True)
+    require_qp(qp := unwrapped(qp))
     smoothing = Smoothing.checked(gamma=gamma, barrier=barrier)
+    pure_jax = pure_jax or smoothing.barrier is not None
+    options = Options(
+        solver=solver, max_iterations=max_iterations, tol=tol, strict=True, pure_jax=pure_jax
+    )
     if warm_start is not None:
         _check_warm_start(warm_start, qp)
-    may_leave = solver == "auto" and smoothing.barrier is None and not pure_jax
-    if may_leave and suits_host(qp):
-        options = dataclasses.replace(options, on_host=True)
+    place = cpu_place(qp, warm_start, smoothing.gamma) if options.allows_core else None
+    # The core uses every core of this machine, but only JAX can reach the other hosts.
+    if place is not None and not (jax.process_count() > 1 and may_spread(qp, warm_start)):
+        solution = solve_directly(qp, warm_start, smoothing.gamma, options, place)
+        return _rescued(qp, solution, smoothing, options)
+    if options.allows_core:
+        form = visible_form(qp, is_shifted=smoothing.gamma is not None)
+        options = dataclasses.replace(options, form=form)
+    else:
+        qp = dense_if_small(qp)
 
     def solve_placed(qp: QP, warm_start: Solution | None) -> Solution:
-        spread = may_spread(qp, warm_start, smoothing) and not options.on_host
-        run = functools.partial(_solve, qp, warm_start, smoothing, spread, pure_jax)
+        spread = may_spread(qp, warm_start, smoothing)
+        run = functools.partial(_solve, qp, warm_start, smoothing, spread)
         if starts_with_active_set(qp, options):
             solution = compiling_on_demand(run, options, qp, warm_start, smoothing)
         else:
             solution = run(options)
-        if may_leave and not options.on_host and not in_a_trace(solution):
+        if solver == "auto" and not pure_jax and not in_a_trace(solution):
             return _rescued(qp, solution, smoothing, options)
         return solution
 
@@ -137,8 +140,7 @@ def solve(
 
 def _rescued(qp: QP, solution: Solution, smoothing: Smoothing, options: Options) -> Solution:
     """Outside a trace it costs nothing to offer PIQP and HiGHS what was too ill-conditioned."""
-    stuck = np.asarray(solution.status) == Status.ILL_CONDITIONED
-    if not stuck.any():
+    if not np.count_nonzero(np.asarray(solution.status) == Status.ILL_CONDITIONED.value):
         return solution
     return _finish_on_host(qp, solution, smoothing, options)
 
@@ -182,18 +184,17 @@ def solve_one(qp: QP, warm: Pair | None, smoothing: Smoothing, options: Options)
     return outcome.to_solution(qp, value)
 
 
-@jax.jit(static_argnames=("spread", "dense", "options"))
+@jax.jit(static_argnames=("spread", "options"))
 def _solve(
     qp: QP,
     warm_start: Solution | None,
     smoothing: Smoothing,
     spread: bool,
-    dense: bool,
     options: Options,
 ) -> Solution:
     def solve_from(qp: QP, previous: Solution | None, smoothing: Smoothing) -> Solution:
         warm = None if previous is None else Pair(previous.x, joined_duals(previous))
-        return blank_failure(solve_one(densely(qp) if dense else qp, warm, smoothing, options))
+        return blank_failure(solve_one(qp, warm, smoothing, options))
 
     warm_axis = 0 if warm_start is not None and warm_start.x.ndim == 2 else None
     axes = (qp.batch_axes, warm_axis, None)

@@ -59,7 +59,7 @@ def test_fit_bound_and_fallback(scales):
     np.testing.assert_allclose(exact.value, optima, rtol=1e-7)
 
 
-def test_a_large_dense_problem_falls_back_to_the_host_unless_told_not_to():
+def test_a_large_dense_problem_falls_back_to_the_core_unless_told_not_to():
     c = np.random.default_rng(0).normal(size=(6, 201))
     # A Q with a batch axis has no dictionary to finish with.
     problems = qpjax.QP(np.tile(np.eye(201), (6, 1, 1)), c, lb=-1, ub=1)
@@ -68,8 +68,10 @@ def test_a_large_dense_problem_falls_back_to_the_host_unless_told_not_to():
     assert solution.fell_back.all()
     np.testing.assert_allclose(solution.x, np.clip(-c[4:], -1, 1), atol=1e-5)
     for pure_jax in (False, True):
-        traced = jax.make_jaxpr(lambda qp, pure=pure_jax: model.solve(qp, pure_jax=pure))
-        assert ("callback" in str(traced(problems[4:]))) != pure_jax
+        solve = jax.jit(lambda qp, pure=pure_jax: model.solve(qp, pure_jax=pure))
+        program = solve.lower(problems[4:]).as_text()
+        assert ("qpjax_core" in program) != pure_jax
+        assert "callback" not in program
 
 
 def test_many_bounds_are_met_by_clipping():

@@ -61,7 +61,7 @@ def test_shared_matrices_are_not_copied_for_each_instance():
 def test_the_accelerator_path_gives_the_same_answers(batch, monkeypatch):
     monkeypatch.setattr(_batching, "on_platform", lambda args, _, *, cpu, default: default(*args))
     qp = batch.replace(Q=jnp.stack([batch.Q] * 5 + [0 * batch.Q]))
-    np.testing.assert_allclose(qpjax.solve(qp).value, piqp_optima(qp), rtol=1e-8)
+    np.testing.assert_allclose(qpjax.solve(qp, pure_jax=True).value, piqp_optima(qp), rtol=1e-8)
 
 
 @pytest.mark.usefixtures("float32")
@@ -95,7 +95,7 @@ def test_the_bundled_families_solve_in_float32(family):
 def test_float32_says_when_a_problem_is_beyond_it():
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(N, N)))[0]
     qp = qpjax.QP(turn * np.logspace(0, -5.5, N) @ turn.T, turn[:, -1])
-    assert "float64" in qpjax.solve(qp).message
+    assert "float64" in qpjax.solve(qp, pure_jax=True).message
 
 
 def test_importing_changes_no_setting_and_optimised_kernels_are_right():

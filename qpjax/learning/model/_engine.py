@@ -39,7 +39,7 @@ from qpjax.solvers import (
     is_traced,
     may_spread,
     on_any_mesh,
-    suits_host,
+    visible_form,
 )
 
 _MATRICES = {"Q", "A", "A_eq"}
@@ -72,23 +72,23 @@ class SubspaceEngine:
             self._needs_fallback |= options.fallback and not traced
             return solve_in_subspace(prepared, batch, tol, options, bounds, spread)
 
-        options = Options(solver=self.solver)
+        options = Options(solver=self.solver, pure_jax=pure_jax)
         if self._needs_fallback:  # A first pass without it would only be repeated.
             solution = in_subspace(options)
         else:
             solution = compiling_on_demand(in_subspace, options, qp, tol)
         needed = _needs_full_solve(solution, tol)
-        full = Options(strict=True, on_host=not pure_jax and suits_host(batch))
 
         def exceeds(share: float) -> bool:
             return not traced and bool(np.mean(np.asarray(needed)) > share)
 
         wanted = tol is not None and (traced or exceeds(0))
         if wanted and (finisher := self._finisher(batch, solution, traced=traced)):
-            how = exceeds(0.25), not full.on_host
+            how = exceeds(0.25), pure_jax
             solution, needed = finish(finisher, batch, solution, needed, tol, *how)
         if traced or exceeds(0):
-            mostly = exceeds(0.5)
+            form = None if pure_jax else visible_form(batch)
+            full, mostly = Options(strict=True, pure_jax=pure_jax, form=form), exceeds(0.5)
             solution = fall_back(prepared, batch, solution, needed, full, certify, mostly, spread)
         return solution if qp.batch_size is not None else _first(solution)
 

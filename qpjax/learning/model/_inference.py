@@ -17,7 +17,6 @@ from qpjax.problem import (
     Status,
     amended,
     batched_leaves,
-    densely,
     first_status,
     is_convex,
     joined_duals,
@@ -36,15 +35,15 @@ from qpjax.solvers import (
     Options,
     Smoothing,
     any_in_batch,
+    core_or_jax,
     full_precision,
     in_chunks,
     is_lost_in_rounding,
-    solve_on_host,
+    solve_in_core,
     solve_one,
     spread_batch,
     starts_with_active_set,
     tolerances,
-    valued,
     where_needed,
     with_derivatives,
 )
@@ -127,7 +126,8 @@ def _solve_instance(
     if tol is not None and suits_newton(qp):
         refined = refine(*lax.stop_gradient((qp, solution)), tol)
         solution = dataclasses.replace(solution, gap_bound=refined.gap_bound)
-        return optimal_where(refined.iterations > solution.iterations, qp, refined, solution)
+        is_refined = refined.iterations > solution.iterations
+        return optimal_where(is_refined, qp, refined, solution, options)
     if not certify:
         return solution
     bound = gap_bound(qp, solution, prepared.inverse_hessian, prepared.concavity)
@@ -155,11 +155,13 @@ def _is_feasible(qp: QP, x: Array, subspace: Subspace, y: Array) -> Bool[Array, 
     return holds
 
 
-def optimal_where(chosen: Array, qp: QP, optimum: Solution, otherwise: Solution) -> Solution:
+def optimal_where(
+    chosen: Array, qp: QP, optimum: Solution, otherwise: Solution, options: Options | None = None
+) -> Solution:
     """The optimum's derivatives need the whole problem, so they are found only if it is chosen."""
 
     def choose() -> Solution:
-        found = with_derivatives(qp, lax.stop_gradient(optimum))
+        found = with_derivatives(qp, lax.stop_gradient(optimum), options)
         return jax.tree.map(functools.partial(jnp.where, chosen), found, otherwise)
 
     return lax.cond(any_in_batch(chosen), choose, lambda: otherwise)
@@ -184,22 +186,31 @@ def fall_back(
         steps, yes = start.iterations + full.iterations, jnp.array(True)
         return dataclasses.replace(full, iterations=steps, gap_bound=bound, fell_back=yes)
 
-    def dense(known: tuple[Any, Any], qp: QP, start: Solution) -> Solution:
-        qp = densely(qp)
+    def in_core(known: tuple[Any, Any], qp: QP, start: Solution, needed: Array) -> Solution:
+        def attempt() -> Solution:
+            outcome, value = solve_in_core(qp, None, options, needed)
+            return finished(known, qp, start, outcome.to_solution(qp, value))
+
+        return lax.cond(any_in_batch(needed), attempt, lambda: start)
+
+    def solved_in_jax(known: tuple[Any, Any], qp: QP, start: Solution) -> Solution:
         # The subspace's duals name some active rows, but would mislead an interior point method.
         warm = Pair(start.x, joined_duals(start)) if starts_with_active_set(qp, options) else None
-        return finished(known, qp, start, solve_one(qp, warm, Smoothing(), options))
+        pure = dataclasses.replace(options, pure_jax=True)
+        return finished(known, qp, start, solve_one(qp, warm, Smoothing(), pure))
+
+    def in_jax(known: tuple[Any, Any], qp: QP, start: Solution, needed: Array) -> Solution:
+        if mostly_needed:  # Solving them all is then cheaper, since it shares the factorisation.
+            return solved_in_jax(known, qp, start)
+        return where_needed(solved_in_jax)(needed, start, known, qp, start)
 
     def one(known: tuple[Any, Any], live: QP, kept: Solution, needed: Array) -> Solution:
-        known, qp, start = lax.stop_gradient((known, live, kept))
-        if options.on_host:
-            outcome, value = valued(qp, solve_on_host(qp, needed, None, None))
-            full = finished(known, qp, start, outcome.to_solution(qp, value))
-        elif mostly_needed:  # Solving them all is then cheaper, since it shares the factorisation.
-            full = dense(known, qp, start)
+        args = lax.stop_gradient((known, live, kept, needed))
+        if options.allows_core:
+            full = core_or_jax(args, core=in_core, otherwise=in_jax, result=kept)
         else:
-            full = where_needed(dense)(needed, start, known, qp, start)
-        return optimal_where(needed, live if options.on_host else densely(live), full, kept)
+            full = in_jax(*args)
+        return optimal_where(needed, live, full, kept, options)
 
     axes = (None, qp.batch_axes, 0, 0)
     solve = spread_batch(jax.vmap(one, axes), axes) if spread else jax.vmap(one, axes)

@@ -1,4 +1,4 @@
-"""Sparse problems, which leave the device. The references are PIQP and finite differences."""
+"""Sparse problems, stored dense or not. The references are PIQP and finite differences."""
 
 import jax
 import jax.numpy as jnp
@@ -37,11 +37,15 @@ def loss(qp, **options):
     return jnp.sum(jnp.sin(solution.x)) + solution.value.sum() + jnp.sum(solution.dual_lb**2)
 
 
-def test_the_sparsity_is_found_and_the_caller_may_refuse_to_leave(store):
+def test_the_caller_may_refuse_the_core(store):
+    def program(**options):
+        return jax.jit(lambda c: loss(store.replace(c=c), **options)).lower(store.c).as_text()
+
     assert isinstance(store.A_eq, jax.Array)
-    assert "callback" in str(jax.make_jaxpr(lambda c: loss(store.replace(c=c)))(store.c))
-    pure = jax.make_jaxpr(lambda c: loss(store.replace(c=c), pure_jax=True, solver="active_set"))
-    assert "callback" not in str(pure(store.c))
+    assert "qpjax_core" in program()
+    pure = program(pure_jax=True, solver="active_set")
+    assert "qpjax_core" not in pure
+    assert "callback" not in pure
     np.testing.assert_allclose(qpjax.solve(store).value, piqp_optima(store), rtol=1e-9)
 
 
@@ -67,7 +71,10 @@ def test_rows_come_and_go_and_faults_stay_apart(store):
 def test_tol_sets_the_accuracy(store, solver):
     rough, optima = qpjax.solve(store, tol=1e-2, solver=solver), piqp_optima(store)
     np.testing.assert_allclose(rough.value, optima, rtol=1e-2)
-    assert abs(rough.value / optima - 1).max() > 1e-9
+    if solver == "auto":  # The core ends on a face, which is exact whatever the tolerance.
+        assert rough.iterations.sum() <= qpjax.solve(store).iterations.sum()
+    else:
+        assert abs(rough.value / optima - 1).max() > 1e-9
     with pytest.raises(ValueError, match="tol must be"):
         qpjax.solve(store, tol=0)
 

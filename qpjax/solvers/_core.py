@@ -1,0 +1,115 @@
+"""The C core inside a trace: a solve and the derivative's linear system, for one instance."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from qpjax import native
+from qpjax.problem import (
+    QP,
+    Outcome,
+    Pair,
+    Pattern,
+    Rows,
+    Status,
+    amended,
+    joined_duals,
+    union,
+)
+from qpjax.solvers._options import Options
+from qpjax.solvers._platform import on_platform
+from qpjax.solvers._precision import full_precision
+
+Result = TypeVar("Result")
+
+# The gap and the residual. The core computes in double, but float32 data is itself rounded.
+_GOALS = {8: (1e-10, 1e-9), 4: (1e-7, 1e-6)}
+_NO_LIMIT = 1e9
+_NO_STAGE = 2**30
+
+
+def core_or_jax(
+    args: tuple[Any, ...],
+    *,
+    core: Callable[..., Result],
+    otherwise: Callable[..., Result],
+    result: PyTree = None,
+) -> Result:
+    """`core(*args)` on a CPU if the core is there, and else `otherwise(*args)`.
+
+    Only the one that runs is traced, under `vmap` too. Neither may close over a tracer, and the
+    choice cannot be differentiated. Both give the types of `result`, by default those of `core`.
+    """
+    if not native.is_available():
+        return otherwise(*args)
+    result = jax.eval_shape(core, *args) if result is None else result
+    return on_platform(args, result, cpu=core, default=full_precision(otherwise))
+
+
+def accuracy_for(
+    dtype: DTypeLike, tol: float | None = None, max_iterations: int | None = None
+) -> native.Accuracy:
+    goals = _GOALS[np.dtype(dtype).itemsize] if tol is None else (tol, tol)
+    return native.Accuracy(*goals, max_iterations or _NO_LIMIT)
+
+
+def visible_form(qp: QP, *, is_shifted: bool = False) -> native.Form:
+    """For `Options.form`. `is_shifted` makes room for a term on the diagonal of Q."""
+    form = native.Form.of(qp)
+    if not is_shifted or form.Q.pattern is None:
+        return form
+    diagonal = Pattern(np.arange(qp.n), np.arange(qp.n), form.Q.shape)
+    return form._replace(Q=form.Q._replace(pattern=union([form.Q.pattern, diagonal])))
+
+
+def _form(qp: QP, options: Options) -> native.Form:
+    form = native.Form.of(qp)
+    if options.form is None:
+        return form
+    pairs = zip(form, options.form, strict=True)
+    return native.Form(*(seen if _is_like(own, seen) else own for own, seen in pairs))
+
+
+def _is_like(own: Any, seen: Any) -> bool:
+    return own.is_dense and seen.is_dense and own.shape == seen.shape
+
+
+def _first_stage(needed: Bool[Array, ""]) -> Int[Array, ""]:
+    return jnp.where(needed, jnp.int32(0), jnp.int32(_NO_STAGE))
+
+
+def solve_in_core(
+    qp: QP, warm: Pair | None, options: Options, needed: Bool[Array, ""] | None = None
+) -> tuple[Outcome, Float[Array, ""]]:
+    """The outcome and the value, with zeros for an instance that fails or is not `needed`."""
+    plans = native.untrained_plans(_form(qp, options), has_start=warm is not None)
+    accuracy = accuracy_for(qp.c.dtype, options.tol, options.max_iterations)
+    start = None if warm is None else Outcome(*warm, None, None).to_solution(qp, None)  # type: ignore[arg-type]
+    first = None if needed is None else _first_stage(needed)
+    found: Any = native.call_through_xla(plans, qp, accuracy, start, first)
+    solved = found.status == Status.SOLVED.value
+    x, z, value = (jnp.where(solved, a, 0) for a in (found.x, joined_duals(found), found.value))
+    return Outcome(x, z, found.status, found.iterations), value
+
+
+def solve_kkt_in_core(qp: QP, active: Bool[Array, " rows"], rhs: Pair, options: Options) -> Pair:
+    """Solves `Q x + Gᵀz = rhs.x` and `G x = rhs.z` on the active rows, as a QP with equalities."""
+    limits = Rows.of(qp).split(jnp.where(active, rhs.z, jnp.inf))
+    of_A_eq = Rows.of(qp).split(rhs.z)[3]
+    fields = {"b": limits[0], "lb": -limits[1], "ub": limits[2], "b_eq": of_A_eq}
+    fields = {name: limit for name, limit in fields.items() if getattr(qp, name) is not None}
+    plan = native.derivative_plan(_form(qp, options))
+    # Often only the value is differentiated, and then there is nothing to solve.
+    needed = jnp.any(rhs.x != 0) | jnp.any(rhs.z != 0)
+    equalities = amended(qp, c=-rhs.x, offset=None, **fields)
+    found: Any = native.call_through_xla(
+        [plan], equalities, accuracy_for(qp.c.dtype), None, _first_stage(needed)
+    )
+    solved = found.status == Status.SOLVED.value
+    blank = jnp.where(needed, jnp.nan, 0).astype(qp.c.dtype)
+    return Pair(jnp.where(solved, found.x, blank), jnp.where(solved, joined_duals(found), blank))
