@@ -1,6 +1,7 @@
 """Two ways into the core: a direct call with NumPy arrays, and a pure call through `jax.ffi`."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -12,12 +13,17 @@ from jaxtyping import Array, Int
 
 from qpjax.native._form import matrix_arrays
 from qpjax.native._library import XLA_TARGET, Accuracy, Batch, library
-from qpjax.native._plan import Plan, aligned
-from qpjax.problem import QP, Solution, Sparse, Status
+from qpjax.native._plan import Plan
+from qpjax.problem import QP, Diagonal, LowRank, Solution, Sparse, Status
 
 _POINT = ("x", "dual_ineq", "dual_eq", "dual_lb", "dual_ub")
 # Python gets its turn this often, so that Ctrl-C can stop a long batch.
 _SLICE_SECONDS = 0.05
+_ALIGNMENT = 64  # JAX's CPU client uses such memory where it lies.
+# Outputs up to this size share one allocation, though each then keeps the others alive.
+_SMALL_BYTES = 2**16
+
+Kind = tuple[tuple[int, ...], np.dtype]  # A shape and a type.
 
 
 class Found(NamedTuple):
@@ -40,25 +46,38 @@ class Found(NamedTuple):
         return Solution(**fields, fell_back=fell_back, retried=retried)
 
 
-def _inputs(qp: QP) -> list[Any]:
-    """In the order of `Field`."""
+def _inputs(qp: QP, start: Solution | None) -> list[Any]:
+    """In the order of `Field`, and then the start."""
+    for name in ("Q", "A", "A_eq"):
+        # A transformation can change the values of a matrix without a look at its pattern.
+        matrix = getattr(qp, name)
+        if isinstance(matrix, Sparse) and matrix.values.shape[-1:] != (len(matrix.pattern),):
+            raise ValueError(
+                f"{name}.values has shape {matrix.values.shape}, "
+                f"but its pattern has {len(matrix.pattern)} entries"
+            )
     Q, factor, A, A_eq = matrix_arrays(qp).values()
-    return [Q, factor, qp.c, A, qp.b, A_eq, qp.b_eq, qp.lb, qp.ub, qp.offset]
+    point = [None] * len(_POINT) if start is None else [getattr(start, name) for name in _POINT]
+    return [Q, factor, qp.c, A, qp.b, A_eq, qp.b_eq, qp.lb, qp.ub, qp.offset, *point]
 
 
 def _ranks(qp: QP) -> list[int]:
-    """Of each input and each part of a start, in one instance."""
+    """Of each input, in one instance."""
     Q, A, A_eq = (
-        1 if isinstance(matrix, Sparse) or not hasattr(matrix, "ndim") else 2
+        1 if isinstance(matrix, Sparse | Diagonal | LowRank) else 2
         for matrix in (qp.Q, qp.A, qp.A_eq)
     )
     return [Q, 2, 1, A, 1, A_eq, 1, 1, 1, 0, *[1] * len(_POINT)]
 
 
-def _output_types(qp: QP) -> list[tuple[tuple[int, ...], Any] | None]:
+def _lengths(qp: QP) -> tuple[int | None, ...]:
+    """Of each part of a point."""
+    return tuple(None if v is None else v.shape[-1] for v in (qp.c, qp.b, qp.b_eq, qp.lb, qp.ub))
+
+
+def _output_types(lengths: tuple[int | None, ...], dtype: np.dtype) -> list[Kind | None]:
     """For one instance."""
-    dtype, limits = qp.c.dtype, (qp.c, qp.b, qp.b_eq, qp.lb, qp.ub)
-    vectors = [None if vector is None else (vector.shape[-1:], dtype) for vector in limits]
+    vectors = [None if length is None else ((length,), dtype) for length in lengths]
     return [*vectors, ((), dtype), ((), dtype), *[((), np.dtype(np.int32))] * 3]
 
 
@@ -66,23 +85,23 @@ def call_directly(
     plans: Iterable[Plan], qp: QP, accuracy: Accuracy, start: Solution | None = None
 ) -> Found:
     """A batch in NumPy, even for one instance. A plan is asked for only if an instance needs it."""
-    core, count, dtype = library(), qp.batch_size, qp.c.dtype
+    core, dtype, batch, ranks = library(), qp.c.dtype, Batch(), _ranks(qp)
     assert core is not None
-    count = 1 if count is None else count
-    found = Found(*_empty(count, _output_types(qp)))
-    batch = Batch(single=dtype == np.float32, axes=1, shape=(count,))
-    batch.outputs[:] = [None if array is None else array.ctypes.data for array in found]
-    ranks, held = _ranks(qp), []
+    inputs = [None if a is None else np.asarray(a, dtype, order="C") for a in _inputs(qp, start)]
+    count = 1
 
-    def connect(first: int, arrays: Iterable[Any]) -> None:
+    def connect(first: int, arrays: Iterable[np.ndarray | None]) -> None:
+        nonlocal count
         for place, array in enumerate(arrays, first):
             if array is not None:
-                held.append(array := np.asarray(array, dtype, order="C"))
-                batch.inputs[place].data = array.ctypes.data
-                is_shared = array.ndim == ranks[place]
-                batch.inputs[place].strides[0] = 0 if is_shared else math.prod(array.shape[1:])
+                entry, is_shared = batch.inputs[place], array.ndim == ranks[place]
+                entry.data = array.ctypes.data
+                entry.strides[0] = 0 if is_shared else math.prod(array.shape[1:])
+                count = count if is_shared else len(array)
 
-    connect(0, [*_inputs(qp), *(getattr(start, name, None) for name in _POINT)])
+    connect(0, inputs)
+    found, batch.outputs[:] = _allocated(count, _lengths(qp), dtype)
+    batch.single, batch.axes, batch.shape[0] = dtype.itemsize == 4, 1, count
     core.qpjax_begin(batch)
     for stage, plan in enumerate(plans):
         if stage == 1:
@@ -92,18 +111,39 @@ def call_directly(
             done = core.qpjax_run(plan.ctypes.data, batch, accuracy, stage, done, _SLICE_SECONDS)
             if done < 0:
                 raise MemoryError("there is not enough memory to solve this QP")
-        if found.status.max(initial=0) < Status.ITERATION_LIMIT:
+        if not np.count_nonzero(found.status) or found.status.max() < Status.ITERATION_LIMIT:
             break
     return found
 
 
-def _empty(count: int, types: list[tuple[tuple[int, ...], Any] | None]) -> list[Any]:
-    def one(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-        return np.ndarray(
-            (count, *shape), dtype, aligned(count * math.prod(shape) * dtype.itemsize)
-        )
+def _allocated(
+    count: int, lengths: tuple[int | None, ...], dtype: np.dtype
+) -> tuple[Found, list[int | None]]:
+    """Room for the outputs, and their addresses."""
+    arrays: list[Any] = [None] * len(Found._fields)
+    addresses: list[int | None] = [None] * len(arrays)
+    for size, parts in _blocks(count, lengths, dtype):
+        memory = np.empty(size + _ALIGNMENT, np.uint8)
+        address = memory.ctypes.data
+        first = -address % _ALIGNMENT
+        for place, kind, offset in parts:
+            arrays[place] = np.ndarray(*kind, memory, first + offset)
+            addresses[place] = address + first + offset
+    return Found(*arrays), addresses
 
-    return [None if kind is None else one(*kind) for kind in types]
+
+@functools.lru_cache(maxsize=256)
+def _blocks(
+    count: int, lengths: tuple[int | None, ...], dtype: np.dtype
+) -> list[tuple[int, list[tuple[int, Kind, int]]]]:
+    """The bytes of each allocation, and the place, kind and offset of each output in it."""
+    types = enumerate(_output_types(lengths, dtype))
+    places, kinds = zip(*((at, ((count, *t[0]), t[1])) for at, t in types if t), strict=True)
+    sizes = [-(-math.prod(shape) * t.itemsize // _ALIGNMENT) * _ALIGNMENT for shape, t in kinds]
+    if sum(sizes) > _SMALL_BYTES:
+        return [(size, [(*part, 0)]) for size, *part in zip(sizes, places, kinds, strict=True)]  # type: ignore[misc]
+    offsets = itertools.accumulate(sizes[:-1], initial=0)
+    return [(sum(sizes), list(zip(places, kinds, offsets, strict=True)))]
 
 
 def call_through_xla(
@@ -115,8 +155,7 @@ def call_through_xla(
 ) -> Found:
     """One instance, on a CPU. Under `vmap` it is still one call, and nothing shared is copied."""
     absent = np.zeros(0, qp.c.dtype)
-    inputs = [*_inputs(qp), *(getattr(start, name, None) for name in _POINT)]
-    types = _output_types(qp)
+    inputs, types = _inputs(qp, start), _output_types(_lengths(qp), qp.c.dtype)
     results = [jax.ShapeDtypeStruct(*kind or (absent.shape, absent.dtype)) for kind in types]
     call = functools.partial(jax.ffi.ffi_call, XLA_TARGET, results, vmap_method="expand_dims")
     found = call()(

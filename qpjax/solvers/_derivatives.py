@@ -13,8 +13,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
+from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Bool, Float
 
 from qpjax._reductions import index_of_largest, peak
@@ -117,8 +117,8 @@ def _tangents(
     step = _solve_linearised(qp, active, softness, solved, shift, options)
     if barrier is not None:
         d_value = d_value + z @ (softness * step.z) + jnp.sum(jnp.where(soft, d_barrier, 0))
-    no_tangent = np.zeros((), jax.dtypes.float0)
-    d_outcome = Outcome(-step.x, -step.z, no_tangent, no_tangent)  # type: ignore[arg-type]
+    no_tangents = map(zero_from_primal, (outcome.status, outcome.iterations))
+    d_outcome = Outcome(-step.x, -step.z, *no_tangents)
     return d_outcome, jnp.where(solved, d_value, 0)
 
 
