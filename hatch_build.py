@@ -1,14 +1,13 @@
-"""Compiles the C core into the package. `python hatch_build.py` rebuilds it in a checkout.
+"""Compiles the C core into the package. `python hatch_build.py [LIBRARY]` rebuilds it by hand.
 
 It uses `$CC` or `cc`, and on a machine with neither, the compiler in PyPI's ziglang. `$CFLAGS` are
-added to its own flags.
+added to its own flags. If that fails, qpjax is installed without the core, and works through JAX.
 """
 
+import contextlib
 import importlib.util
 import os
-import platform
 import shlex
-import shutil
 import subprocess
 import sys
 import sysconfig
@@ -31,13 +30,20 @@ X86_KERNELS = {
 }
 
 
+def macros(compiler: list[str]) -> str:
+    """What a compiler defines. It is empty if the compiler or the C library's headers are absent."""
+    with tempfile.TemporaryDirectory() as folder:
+        (source := Path(folder) / "probe.c").write_text("#include <pthread.h>\n")
+        try:
+            probe = subprocess.run([*compiler, "-E", "-dM", source], capture_output=True, text=True)
+        except OSError:
+            return ""
+    return probe.stdout if probe.returncode == 0 else ""
+
+
 def system_compiler() -> list[str] | None:
     command = shlex.split(os.environ.get("CC") or "cc")
-    probe = [*command, "-fsyntax-only", "-xc", "-"]
-    if shutil.which(command[0]) is None:
-        return None
-    works = subprocess.run(probe, input=b"#include <pthread.h>", capture_output=True)
-    return command if works.returncode == 0 else None
+    return command if macros(command) else None
 
 
 def build(library: Path = LIBRARY) -> None:
@@ -46,7 +52,7 @@ def build(library: Path = LIBRARY) -> None:
     compiler += [*FLAGS, *shlex.split(os.environ.get("CFLAGS", ""))]
     jaxlib: Any = importlib.util.find_spec("jaxlib")
     headers = Path(jaxlib.origin).parent / "include"  # As `jax.ffi.include_dir()` gives it.
-    kernels = KERNELS | (X86_KERNELS if platform.machine() == "x86_64" else {})
+    kernels = KERNELS | (X86_KERNELS if "define __x86_64__ " in macros(compiler) else {})
     units = {name: ["kernel.c", f"-DKERNEL={name}", *flags] for name, flags in kernels.items()}
     units |= {"batch": ["batch.c"], "xla": ["xla.c", "-isystem", str(headers)]}
     with tempfile.TemporaryDirectory(dir=library.parent) as folder, ThreadPoolExecutor() as pool:
@@ -67,7 +73,15 @@ class Hook(BuildHookInterface):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         if os.name != "posix":  # qpjax then works through JAX alone.
             return
-        build()
+        try:
+            build()
+        except (OSError, subprocess.CalledProcessError) as error:
+            self.app.display_warning(
+                f"qpjax's C core was not built, so JAX will do its work: {error}"
+            )
+            with contextlib.suppress(OSError):
+                LIBRARY.unlink()  # An earlier build may not match these plans.
+            return
         system = sysconfig.get_platform().replace("-", "_").replace(".", "_")
         build_data.update(pure_python=False, tag=f"py3-none-{system}")
         build_data["artifacts"].append(f"/qpjax/native/core/{LIBRARY.name}")

@@ -3,6 +3,7 @@
 import ctypes
 import enum
 import functools
+import os
 import warnings
 from pathlib import Path
 
@@ -41,9 +42,12 @@ class Accuracy(ctypes.Structure):
 
 @functools.cache
 def library() -> ctypes.CDLL | None:
-    """None, after one warning, if it was not built or cannot be loaded."""
+    """None, after one warning, if it was not built or cannot be loaded.
+
+    `$QPJAX_CORE` names another build, such as one with sanitizers.
+    """
     try:
-        core = ctypes.CDLL(str(_PATH))
+        core = ctypes.CDLL(os.environ.get("QPJAX_CORE") or str(_PATH))
         jax.ffi.register_ffi_target(XLA_TARGET, jax.ffi.pycapsule(core.qpjax_xla_handler))
     except (OSError, AttributeError, jax.errors.JaxRuntimeError) as error:
         warnings.warn(
