@@ -66,11 +66,12 @@ class Rows:
 
     def transposed_times(self, z: Float[Array, " rows"]) -> Float[Array, " n"]:
         of_A, of_lb, of_ub, of_A_eq = self.split(z)
-        return of_A @ self.A + of_A_eq @ self.A_eq + self.sum_bounds(-of_lb, of_ub)
+        # With the vector on the left, JAX would make a sparse matrix dense.
+        return self.A.T @ of_A + self.A_eq.T @ of_A_eq + self.sum_bounds(-of_lb, of_ub)
 
     def absolute_transposed_times(self, z: Float[Array, " rows"]) -> Float[Array, " n"]:
         of_A, of_lb, of_ub, of_A_eq = self.split(z)
-        return of_A @ abs(self.A) + of_A_eq @ abs(self.A_eq) + self.sum_bounds(of_lb, of_ub)
+        return abs(self.A).T @ of_A + abs(self.A_eq).T @ of_A_eq + self.sum_bounds(of_lb, of_ub)
 
     def sum_bounds(self, of_lb: Array, of_ub: Array) -> Float[Array, " n"]:
         zero = jnp.zeros(self.A.shape[1], self.A.dtype)

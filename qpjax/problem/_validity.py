@@ -1,6 +1,7 @@
 """Whether an instance's numbers make a convex QP at all."""
 
 import functools
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -23,6 +24,9 @@ from qpjax.problem._sparse_algebra import is_positive_definite, plus_diagonal
 CONVEXITY_TOLERANCE = 1e-5
 _MAY_BE_INFINITE = ("b", "lb", "ub")
 _POWER_STEPS = 30
+
+# Whether a sparse `Q + shift I` is positive definite. The default asks the host.
+SparseTest = Callable[[Sparse, Float[Array, ""]], Bool[Array, ""]]
 
 
 def invalid_entries(qp: QP) -> dict[str, Bool[Array, "..."]]:
@@ -47,7 +51,12 @@ def sanitised(qp: QP) -> QP:
     return jax.tree.unflatten(structure, cleaned)
 
 
-def is_convex(Q: _matrices.Hessian, like: Float[Array, " n"]) -> Bool[Array, ""]:
+def is_convex(
+    Q: _matrices.Hessian,
+    like: Float[Array, " n"],
+    *,
+    is_definite: SparseTest = is_positive_definite,
+) -> Bool[Array, ""]:
     """Decided by a shifted Cholesky factorisation, which is far cheaper than the eigenvalues."""
     if Q is None:
         return jnp.array(True)
@@ -56,7 +65,7 @@ def is_convex(Q: _matrices.Hessian, like: Float[Array, " n"]) -> Bool[Array, ""]
     if _matrices.is_structured(Q):
         return ~jnp.any(_matrices.as_low_rank(Q, like).diagonal < -shift)
     if isinstance(Q, Sparse):
-        return is_positive_definite(Q, shift)
+        return jnp.where(shift > 0, is_definite(Q, shift), ~jnp.any(Q.values != 0))
     unit = jnp.where(shift > 0, shift, 1)
     has_factor = _has_factor(Q / unit, jnp.ones_like(like))
     return jnp.where(shift > 0, has_factor, ~jnp.any(Q != 0))
@@ -66,7 +75,12 @@ def _has_factor(Q: Array, shift: Float[Array, " n"]) -> Bool[Array, ""]:
     return jnp.isfinite(cholesky(Q + jnp.diag(shift))[-1, -1])
 
 
-def negative_curvature(Q: _matrices.Hessian, like: Float[Array, " n"]) -> Float[Array, ""]:
+def negative_curvature(
+    Q: _matrices.Hessian,
+    like: Float[Array, " n"],
+    *,
+    is_definite: SparseTest = is_positive_definite,
+) -> Float[Array, ""]:
     """A δ that makes `Q + δ I` semidefinite, to rounding. It is at most four times the least one.
 
     It is zero for a convex Q, which costs one factorisation.
@@ -82,7 +96,7 @@ def negative_curvature(Q: _matrices.Hessian, like: Float[Array, " n"]) -> Float[
 
     def falls_short(shift: Array) -> Array:
         if isinstance(Q, Sparse):
-            holds = is_positive_definite(plus_diagonal(Q, rounding), shift)
+            holds = is_definite(plus_diagonal(Q, rounding), shift)
         else:
             holds = _has_factor(Q / top, (rounding + shift) / top)
         return ~holds & (shift < like.size * top)
@@ -103,11 +117,11 @@ def _largest_eigenvalue(Q: _matrices.Hessian, like: Float[Array, " n"]) -> Float
     return jnp.maximum(quotient, largest(_matrices.diagonal_of(Q)))
 
 
-def diagnose(qp: QP) -> Int[Array, ""]:
+def diagnose(qp: QP, *, is_definite: SparseTest = is_positive_definite) -> Int[Array, ""]:
     """INVALID_DATA, NON_CONVEX, or SOLVED for an instance with neither fault."""
     return first_status(
         (~has_valid_data(qp), Status.INVALID_DATA),
-        (~is_convex(qp.Q, qp.c), Status.NON_CONVEX),
+        (~is_convex(qp.Q, qp.c, is_definite=is_definite), Status.NON_CONVEX),
         otherwise=Status.SOLVED,
     )
 

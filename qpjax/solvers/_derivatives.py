@@ -26,14 +26,13 @@ from qpjax.problem import (
     Solution,
     Status,
     blank_failure,
-    densely,
-    is_structured,
     joined_duals,
     objective,
     right_hand_side,
     sanitised,
     split_duals,
     symmetric,
+    symmetric_times,
     times,
 )
 from qpjax.solvers import _kkt
@@ -43,6 +42,7 @@ from qpjax.solvers._dispatch import solve_with_value
 from qpjax.solvers._options import Options
 from qpjax.solvers._precision import full_precision, tolerances
 from qpjax.solvers._scaling import equilibrate
+from qpjax.solvers._storage import suitably_stored
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
@@ -98,7 +98,7 @@ def _tangents(
         rows, h = Rows.of(qp), right_hand_side(qp)
         excess = rows.times(x) - jnp.where(jnp.isfinite(h), h, 0)
         # A change of one stored entry is not symmetric, even where the matrix is.
-        Qx = times(qp.Q, x) if is_structured(qp.Q) else (qp.Q @ x + x @ qp.Q) / 2
+        Qx = symmetric_times(qp.Q, x)
         gradient = Qx + qp.c + rows.transposed_times(z)
         return Pair(gradient, excess), objective(qp, x) + z @ excess
 
@@ -130,7 +130,7 @@ def _active_rows(qp: QP, point: Pair) -> Bool[Array, " rows"]:
     lengths = rows.absolute_times(jnp.ones_like(qp.c))
     slack = (h - rows.times(point.x)) / lengths
     force = point.z * lengths
-    gradient = peak(qp.c, times(qp.Q, point.x))
+    gradient = peak(qp.c, symmetric_times(qp.Q, point.x))
     # Near x = 0, the slack of the most forceful row shows what counts as small.
     size = jnp.maximum(peak(point.x), 1e3 * jnp.abs(slack[index_of_largest(force)]))
     binding = (force > 0) & (force * size >= slack * gradient)
@@ -176,7 +176,7 @@ def _solve_linearised(
 
 
 def _solve_kkt(qp: QP, D: Float[Array, " rows"], rhs: Pair) -> Pair:
-    problem = equilibrate(densely(qp))
+    problem = equilibrate(suitably_stored(qp))
     D = jnp.where(problem.in_force, D * problem.z_unit / problem.row_unit, jnp.inf)
     solve = _kkt.factorise(problem.Q, problem.rows, D, tolerances(D.dtype).regularisation)
     step = solve(Pair(rhs.x * problem.x_unit / problem.value_unit, rhs.z / problem.row_unit))

@@ -18,17 +18,17 @@ from qpjax.problem import (
     Solution,
     Status,
     block_sizes,
-    densely,
     diagnose,
     first_status,
     has_sparse,
     objective,
 )
-from qpjax.solvers import _active_set, _barrier, _interior_point, _kkt, _osqp
+from qpjax.solvers import _active_set, _barrier, _interior_point, _kkt, _ldl, _osqp
 from qpjax.solvers._batching import per_instance, where_needed
 from qpjax.solvers._core import core_or_jax, solve_in_core
 from qpjax.solvers._options import Options
 from qpjax.solvers._precision import tolerances
+from qpjax.solvers._storage import suitably_stored
 from qpjax.solvers._termination import is_lost_in_rounding
 from qpjax.solvers._tracing import in_a_trace
 
@@ -98,7 +98,7 @@ def valued(qp: QP, outcome: Outcome) -> tuple[Outcome, Float[Array, ""]]:
 def _solve_in_jax(
     qp: QP, warm: Pair | None, barrier: Float[Array, ""] | None, options: Options
 ) -> Outcome:
-    qp = densely(qp)
+    qp = suitably_stored(qp, options.solver)
     if starts_with_active_set(qp, options):
         tol = tolerances(qp.c.dtype, options.tol).accepted if options.strict else None
         outcome = _active_set.solve(qp, warm, options.max_iterations, tol, options.solver != "auto")
@@ -108,7 +108,8 @@ def _solve_in_jax(
             outcome = where_needed(fallback)(failed, outcome, qp, outcome)
     else:
         run = functools.partial(_run_if_sound, options=options)
-        outcome = per_instance(run)(qp, warm, diagnose(qp))
+        fault = diagnose(qp, is_definite=_ldl.is_positive_definite)
+        outcome = per_instance(run)(qp, warm, fault)
     if barrier is None:
         return outcome
     return per_instance(_barrier.relax)(qp, outcome, barrier)

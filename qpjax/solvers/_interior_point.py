@@ -26,7 +26,7 @@ from qpjax.problem import (
     right_hand_side,
     times,
 )
-from qpjax.solvers import _termination
+from qpjax.solvers import _ldl, _termination
 from qpjax.solvers._central_path import Iterate, longest_step, newton_system
 from qpjax.solvers._precision import tolerances
 from qpjax.solvers._scaling import Scaled, equilibrate
@@ -76,7 +76,7 @@ def solve(qp: QP, warm: Pair | None, max_iterations: Int[Array, ""], tol: float 
     """A run that stalls is followed by one in other units, and then by two on mended limits."""
     whole, limits = Rows.of(qp), right_hand_side(qp)
     accepted = tolerances(qp.c.dtype, tol).accepted
-    concavity = negative_curvature(qp.Q, qp.c)
+    concavity = negative_curvature(qp.Q, qp.c, is_definite=_ldl.is_positive_definite)
 
     def attempt(last: _Attempt) -> _Attempt:
         # Without its slight negative curvature, Q is the convex matrix that it was rounded from.

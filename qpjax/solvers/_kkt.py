@@ -21,10 +21,13 @@ from qpjax.problem import (
     Pair,
     Rows,
     as_low_rank,
+    has_sparse,
     is_structured,
     rank_of,
+    stack_rows,
     times,
 )
+from qpjax.solvers import _ldl
 from qpjax.solvers._precision import tolerances
 
 _MAX_REFINEMENTS = 8
@@ -40,9 +43,15 @@ def factorise(
     """A function that solves the system for any right-hand side."""
     in_play = jnp.isfinite(D)
     of_A, of_lb, of_ub, of_A_eq = rows.split(1 / (D + regularisation))
-    shift = rows.sum_bounds(of_lb, of_ub) + regularisation
-    eliminate = _eliminate_variables if has_few_rows(Q, rows) else _eliminate_rows
-    inner = eliminate(Q, rows, shift, jnp.concatenate([of_A, of_A_eq]))
+    shift, weights = rows.sum_bounds(of_lb, of_ub) + regularisation, jnp.hstack([of_A, of_A_eq])
+    if has_sparse((Q, rows)):
+        # Without pivoting, a row's tiny pivot could swamp Q in rounding error.
+        weights = jnp.minimum(weights, 1 / (tolerances(D.dtype).unpivoted * regularisation))
+        inner = _eliminate_sparsely(Q, rows, shift, weights)
+    elif has_few_rows(Q, rows):
+        inner = _eliminate_variables(Q, rows, shift, weights)
+    else:
+        inner = _eliminate_rows(Q, rows, shift, weights)
     m = rows.A.shape[0]
 
     def approximate(rhs: Pair) -> Pair:
@@ -140,6 +149,30 @@ def _eliminate_rows(Q: Hessian, rows: Rows, shift: Array, weights: Array) -> _In
         answer = solve(jnp.concatenate([r_x + r_folded @ A, roots * r_z[folded:]]))
         x = answer[:n]
         return x, jnp.concatenate([of_A * (A @ x) - r_folded, roots * answer[n:]])
+
+    return inner
+
+
+def _eliminate_sparsely(Q: Hessian, rows: Rows, shift: Array, weights: Array) -> _Inner:
+    """By a sparse LDLᵀ. The columns of a low-rank Q's factor act as further rows."""
+    n, count, rank = shift.size, weights.size, rank_of(Q)
+    # Scaling a row by the root of a small weight keeps its diagonal entry finite.
+    roots = jnp.sqrt(jnp.minimum(weights, 1))
+    C = _ldl.Entries.of_block(stack_rows([rows.A, rows.A_eq]), first_row=n)
+    parts = [C._replace(values=roots[C.rows - n] * C.values)]
+    if is_structured(Q):
+        Q = as_low_rank(Q, shift)
+        shift = shift + jnp.maximum(Q.diagonal, 0)
+        parts.append(_ldl.Entries.of_block(Q.factor.T, first_row=n + count))
+    else:
+        parts.append(_ldl.Entries.of_symmetric_part(Q))
+    diagonal = jnp.concatenate([shift, -1 / jnp.maximum(weights, 1), -jnp.ones(rank, shift.dtype)])
+    factor = _ldl.factorise(diagonal.size, _ldl.Entries.of_diagonal(diagonal), *parts)
+    solve_tail = _lu_solver(factor.tail)
+
+    def inner(r_x: Array, r_z: Array) -> tuple[Array, Array]:
+        answer = _ldl.solve(factor, solve_tail, jnp.pad(jnp.hstack([r_x, roots * r_z]), (0, rank)))
+        return answer[:n], roots * answer[n : n + count]
 
     return inner
 

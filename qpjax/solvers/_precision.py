@@ -22,11 +22,12 @@ class Tolerances:
     accepted: float  # The largest error that counts as solved, once progress has ended.
     certificate: float  # The error allowed in a proof of infeasibility or unboundedness.
     regularisation: float  # Added to the diagonal of an equilibrated linear system.
+    unpivoted: float  # How many times that a row gets, where the order of elimination is fixed.
     lp_reach: float  # How far outside the constraints an LP's regularised minimiser lies.
 
 
-_FLOAT64 = Tolerances(1e-13, 1e-11, 1e-8, 1e-9, 1e-10, 1e5)
-_FLOAT32 = Tolerances(1e-6, 1e-6, 5e-5, 1e-5, 1e-5, 1e2)
+_FLOAT64 = Tolerances(1e-13, 1e-11, 1e-8, 1e-9, 1e-10, 10, 1e5)
+_FLOAT32 = Tolerances(1e-6, 1e-6, 5e-5, 1e-5, 1e-5, 100, 1e2)
 
 
 def tolerances(dtype: DTypeLike, tol: float | None = None) -> Tolerances:

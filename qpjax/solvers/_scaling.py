@@ -5,8 +5,9 @@ Reference: D. Ruiz, "A scaling algorithm to equilibrate both rows and columns no
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -17,9 +18,11 @@ from qpjax.problem import (
     QP,
     Hessian,
     Rows,
+    Sparse,
     diagonal_of,
     rescaled,
     right_hand_side,
+    stack_rows,
     symmetric,
 )
 
@@ -28,6 +31,8 @@ _SWEEPS = 40
 _SLIGHT = 1e-2
 _NEGLIGIBLE = 1e-7
 _MOST_COST = 100.0
+
+_Matrix = Float[Array, "rows n"] | Sparse
 
 
 class Scaled(NamedTuple):
@@ -55,7 +60,7 @@ class Scaled(NamedTuple):
 def equilibrate(qp: QP, *, evenly: Bool[Array, ""] | None = None) -> Scaled:
     """`evenly` asks for other units, for when the usual ones have failed: see `_even_scales`."""
     rows, h, Q = Rows.of(qp), right_hand_side(qp), symmetric(qp.Q)
-    general = jnp.abs(jnp.concatenate([rows.A, rows.A_eq]))
+    general = abs(stack_rows([rows.A, rows.A_eq]))
     curvatures = jnp.zeros_like(qp.c) if Q is None else diagonal_of(Q)
     columns = _column_scales(general, curvatures)
     m = rows.A.shape[0]
@@ -83,8 +88,8 @@ def equilibrate(qp: QP, *, evenly: Bool[Array, ""] | None = None) -> Scaled:
         c=qp.c * x_unit / value_unit,
         rows=dataclasses.replace(
             rows,
-            A=rows.A * columns[None, :] / of_A[:, None],
-            A_eq=rows.A_eq * columns[None, :] / of_A_eq[:, None],
+            A=_scaled(1 / of_A, rows.A, columns),
+            A_eq=_scaled(1 / of_A_eq, rows.A_eq, columns),
         ),
         h=h / size,
         in_force=in_force,
@@ -95,13 +100,18 @@ def equilibrate(qp: QP, *, evenly: Bool[Array, ""] | None = None) -> Scaled:
     )
 
 
-def _column_scales(
-    magnitudes: Float[Array, "rows n"], curvatures: Float[Array, " n"]
-) -> Float[Array, " n"]:
+def _scaled(left: Float[Array, " rows"], matrix: Any, right: Float[Array, " n"]) -> Any:
+    """`diag(left) matrix diag(right)`, dense or sparse as the matrix is."""
+    if isinstance(matrix, Sparse):
+        return jax.tree.map(lambda a: a * right[matrix.columns] * left[matrix.rows], matrix)
+    return matrix * right[None, :] * left[:, None]
+
+
+def _column_scales(magnitudes: _Matrix, curvatures: Float[Array, " n"]) -> Float[Array, " n"]:
     """Rows and the objective are normalised afresh in each pass, so their units do not matter."""
 
     def balance(_: int, columns: Array) -> Array:
-        weights = (1 / or_one(magnitudes @ columns)) @ magnitudes * columns
+        weights = magnitudes.T @ (1 / or_one(magnitudes @ columns)) * columns
         lengths = jnp.sqrt(jnp.abs(curvatures)) * columns
         sizes = jnp.maximum(weights / or_one(peak(weights)), lengths / or_one(peak(lengths)))
         # A column of rounding errors must not be blown up to look like data.
@@ -111,7 +121,7 @@ def _column_scales(
 
 
 def _even_scales(
-    qp: QP, magnitudes: Float[Array, "rows n"], curvatures: Float[Array, " n"], usual: Array
+    qp: QP, magnitudes: _Matrix, curvatures: Float[Array, " n"], usual: Array
 ) -> Float[Array, " n"]:
     """Units that owe nothing to the user's, and in which no cost is far above the ordinary ones.
 
@@ -126,14 +136,17 @@ def _even_scales(
     limits = jnp.hstack([qp.c[:0], *(v for v in (qp.b, qp.b_eq) if v is not None)])
     bounds = [logs(jnp.abs(v)) for v in (qp.lb, qp.ub) if v is not None]
     # Entries that fade away, as those of a matrix exponential do, would outvote the real ones.
-    counts = magnitudes * usual[None, :] > _NEGLIGIBLE * (magnitudes @ usual)[:, None]
-    (entries, present), (ends, has_end) = logs(jnp.where(counts, magnitudes, 0)), logs(abs(limits))
+    shares = _scaled(1 / or_one(magnitudes @ usual), magnitudes, usual)
+    real = jax.tree.map(lambda a, share: jnp.where(share > _NEGLIGIBLE, a, 0), magnitudes, shares)
+    entries = jax.tree.map(lambda a: logs(a)[0], real)
+    present = jax.tree.map(lambda a: logs(a)[1], real)
+    ends, has_end = logs(abs(limits))
     (slopes, has_slope), (bends, has_bend) = logs(jnp.abs(qp.c)), logs(curvatures)
-    ones = jnp.ones_like(ends)
-    of_rows, in_rows = entries.sum(axis=1) + ends, present.sum(axis=1) + has_end
+    ones, along_row = jnp.ones_like(ends), jnp.ones_like(slopes)
+    of_rows, in_rows = entries @ along_row + ends, present @ along_row + has_end
     # The costs and the bounds decide only what the rows leave open.
-    of_columns = ones @ entries - _SLIGHT * sum(size for size, _ in bounds)
-    in_columns = ones @ present + _SLIGHT * (has_slope + 2 * has_bend + sum(n for _, n in bounds))
+    of_columns = entries.T @ ones - _SLIGHT * sum(size for size, _ in bounds)
+    in_columns = present.T @ ones + _SLIGHT * (has_slope + 2 * has_bend + sum(n for _, n in bounds))
 
     def sweep(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         columns, end = state
@@ -143,7 +156,7 @@ def _even_scales(
         value = jnp.sum(costs) / or_one(jnp.sum(has_slope + has_bend))
         pull = _SLIGHT * (slopes + bends - (has_slope + has_bend) * value)
         shift = _SLIGHT * end * sum(n for _, n in bounds)
-        return -(of_columns + rows @ present + pull - shift) / or_one(in_columns), end
+        return -(of_columns + present.T @ rows + pull - shift) / or_one(in_columns), end
 
     start = jnp.zeros_like(slopes), jnp.zeros((), slopes.dtype)
     columns, end = lax.fori_loop(0, _SWEEPS, sweep, start)

@@ -17,7 +17,6 @@ from qpjax.problem import (
     Status,
     blank_failure,
     check_operand,
-    dense_if_small,
     joined_duals,
     own_floats,
     perturbed,
@@ -32,6 +31,7 @@ from qpjax.solvers._dispatch import compiling_on_demand, starts_with_active_set,
 from qpjax.solvers._host_path import solve_on_host
 from qpjax.solvers._options import Options, Solver
 from qpjax.solvers._precision import full_precision
+from qpjax.solvers._storage import suitably_stored
 from qpjax.solvers._tracing import in_a_trace, is_traced
 
 
@@ -91,7 +91,8 @@ def solve(
             solvers in JAX aim at 1e-11 and accept 1e-8. "osqp" accepts 1e-4.
         solver: "auto" takes the path that should be fastest: the core on a CPU, and elsewhere the
             active set or the interior point method. Naming a solver keeps the work in JAX. For a
-            definite Q, "active_set" compiles fastest. "osqp" is jaxopt's.
+            definite Q, "active_set" compiles fastest. "osqp" is jaxopt's. Those two make a sparse
+            matrix dense.
         max_iterations: The limit for each algorithm that runs. The default suits the algorithm.
         warm_start: The solution of a similar problem: one for each instance, or one for all. The
             active set tries its active rows first, and the interior point method starts near it.
@@ -122,7 +123,7 @@ def solve(
         form = visible_form(qp, is_shifted=smoothing.gamma is not None)
         options = dataclasses.replace(options, form=form)
     else:
-        qp = dense_if_small(qp)
+        qp = suitably_stored(qp, solver)
 
     def solve_placed(qp: QP, warm_start: Solution | None) -> Solution:
         spread = may_spread(qp, warm_start, smoothing)
