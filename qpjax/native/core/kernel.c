@@ -34,7 +34,7 @@ static size_t read_stage(const void *plan, const Batch *batch, char *memory, Sta
     if (stage->method == ACTIVE_SET)
         reserve_active_set(&reader, problem, &stage->of.active_set);
     else if (stage->method == DICTIONARY)
-        read_face_stage(&reader, problem, &stage->of.face);
+        read_face_stage(&reader, &stage->of.face);
     else
         read_sparse_stage(&reader, problem, &stage->of.sparse);
     return reader.used;

@@ -59,10 +59,10 @@ static const real *balanced_units(Verifier *verifier, const Problem *problem)
     return verifier->units;
 }
 
-/* The rounding error of each variable. It must be negligible by every measure of that variable's
+/* The error that each variable may have. It must be negligible by every measure of that variable's
  * size: beside the others in balanced units, beside its own bounds, and in the objective, whose
  * terms add up to `size`. */
-static void find_noise(Verifier *verifier, const Problem *problem, const real *x, real size)
+static void find_noise(Verifier *verifier, const Problem *problem, const real *x, real size, double relative)
 {
     const real *units = balanced_units(verifier, problem);
     real extent = ZERO;
@@ -72,10 +72,9 @@ static void find_noise(Verifier *verifier, const Problem *problem, const real *x
     extent = choose(limit > 0, lesser(extent, MOST_EXTENT * limit), extent);
     for (int j = 0; j < problem->n; j++) {
         real bound = greater(absolute(problem->lower[j]), absolute(problem->upper[j]));
-        real scale =
-            lesser(extent * units[j], MOST_EXTENT * choose(bound > 0, bound, extent * units[j]));
-        scale = lesser(scale, MOST_EXTENT * size / absolute(problem->c[j]));
-        verifier->noise[j] = NOISE * lesser(scale, MOST_EXTENT * root(size / problem->diagonal[j]));
+        real scale = lesser(extent * units[j], choose(bound > 0, bound, splat(HUGE_VAL)));
+        scale = lesser(scale, size / absolute(problem->c[j]));
+        verifier->noise[j] = relative * lesser(scale, root(size / problem->diagonal[j]));
     }
 }
 
@@ -102,7 +101,7 @@ static mask rows_hold(Verifier *verifier, const Problem *problem, const real *va
         if (block == FACTORS || !any(wanted & ~block_holds(problem, block, values, allowed)))
             continue;
         if (!has_noise++) {
-            find_noise(verifier, problem, values, size);
+            find_noise(verifier, problem, values, size, relative);
             for (int j = 0; j < problem->n; j++)
                 verifier->sizes[j] = relative * absolute(values[j]) +
                                      lesser(4 * absolute(values[j]), verifier->noise[j]);
