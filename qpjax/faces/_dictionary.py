@@ -57,7 +57,7 @@ class Dictionary:
     ) -> Self:
         n, side, units = constraints.n, reference.side, reference.value_units
         always = np.setdiff1d(np.flatnonzero(side), chosen)
-        costs, at_lower, at_upper = _data_places(reference, chosen)
+        costs, at_lower, at_upper = data_places(reference, chosen)
         limits = np.r_[at_lower, at_upper]
         data = 1 + len(costs) + len(limits)
 
@@ -121,7 +121,7 @@ class Dictionary:
     ) -> Complementarity:
         """`reduce` for each instance, in NumPy, and without what they share."""
         q, origin, candidates = jax.device_get((self.q, self.data_origin, self.candidates))
-        pairs = zip((seen.c, seen.lower, seen.upper), _data_places(reference, chosen), strict=True)
+        pairs = zip((seen.c, seen.lower, seen.upper), data_places(reference, chosen), strict=True)
         data = np.hstack([table[:, places] for table, places in pairs]) - origin
         limits = seen.lower[:, chosen], seen.upper[:, chosen]
         parts = [
@@ -137,7 +137,7 @@ class Dictionary:
         return self.candidates.answer(qp, problem, point, Answer(*(D @ inputs for D in maps)))
 
 
-def _data_places(reference: Reference, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
+def data_places(reference: Reference, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
     """The costs, the lower limits and the upper limits that make up θ."""
     moving = np.setdiff1d(np.flatnonzero((reference.side != 0) & reference.limit_varies), chosen)
     side = reference.side[moving]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from qpjax import native
 from qpjax.faces._constraints import Constraints
 from qpjax.faces._curvature import Curvature, curved_share
 from qpjax.faces._verification import Verifier
@@ -75,6 +76,21 @@ class Structure:
             name: np.asarray(getattr(self, name), float) for name in ("curved_share", "typical_x")
         }
         return Verifier(curvature=self.curvature, **numbers)
+
+    @functools.cached_property
+    def form(self) -> native.Form:
+        return native.Form.of(self.first)
+
+    def layout(self, given: native.Form | None, kept: Bool[np.ndarray, " rows"]) -> native.Layout:
+        """With the shared matrices as constants. Those that vary are stored as `given` says."""
+        arrays = native.matrix_arrays(self.first)
+        own = [name for name in arrays if {"factor": "Q"}.get(name, name) in self.varying]
+        return native.Layout(
+            self.form._replace(**{name: getattr(given, name) for name in own}),
+            pairs=(self.constraints.upper_rows, self.constraints.lower_rows),
+            kept=kept,
+            constants={name: array for name, array in arrays.items() if name not in own},
+        )
 
     @functools.cached_property
     def shared(self) -> dict[str, Any]:

@@ -48,6 +48,11 @@ class Layout:
         self._order = np.r_[np.arange(n), n + len(upper) + np.arange(p), [-1] * rank, n + order]
         self._order = self._order.astype(int)
 
+    @property
+    def positions(self) -> Int[np.ndarray, " constraints"]:
+        """Where each of the caller's constraints is in the core's numbering."""
+        return np.argsort(self._order)[self._heights[1] :]
+
     def arranged(self, numbers: np.ndarray, of_factors: Any = 0) -> np.ndarray:
         """From one number for each of the caller's constraints, along the last axis."""
         return np.where(self._order < 0, of_factors, numbers[..., self._order])
