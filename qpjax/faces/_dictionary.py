@@ -30,6 +30,37 @@ from qpjax.problem import QP, equilibrating
 _ROUNDING = 1e-16
 
 
+class Response:
+    """How the solution on the reference face follows one, θ and t, as sparse matrices.
+
+    The system's unknowns are x and the face's multipliers, in the reference's units.
+    """
+
+    def __init__(
+        self,
+        first: QP,
+        constraints: Constraints,
+        reference: Reference,
+        chosen: Int[np.ndarray, " candidates"],
+    ) -> None:
+        self.constraints, self.reference, self.chosen = constraints, reference, chosen
+        n, pinned, units = constraints.n, reference.side != 0, reference.value_units
+        normals, diagonal = reference.normals(first, constraints), scipy.sparse.diags_array
+        costs, *limits = data_places(reference, chosen)
+        self.system = FaceSystem(first, units[:n], reference.objective_unit, normals[pinned])
+        self.causes = _causes(reference, normals, costs, np.concatenate(limits), chosen)
+
+        on_face = scipy.sparse.eye_array(len(pinned), format="csc")[:, pinned]
+        # Each candidate's w.
+        self.outputs = scipy.sparse.hstack([diagonal(1.0 * ~pinned) @ normals, -on_face], "csr")[chosen]
+        # In the user's units: the free variables' values, and the other constraints' multipliers.
+        is_variable = np.arange(len(pinned)) < n
+        wanted = ~np.isin(np.arange(len(pinned)), chosen)
+        of_x = diagonal(units * (wanted & ~pinned), format="csc")[:, :n]
+        of_rows = diagonal(reference.objective_unit / units * (wanted & ~is_variable)) @ on_face
+        self.answers = scipy.sparse.hstack([of_x, of_rows], "csr")
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Dictionary:
@@ -48,55 +79,26 @@ class Dictionary:
     equality_multipliers: Float[Array, "p 1+data+candidates"]
 
     @classmethod
-    def of(
-        cls,
-        first: QP,
-        constraints: Constraints,
-        reference: Reference,
-        chosen: Int[np.ndarray, " candidates"],
-    ) -> Self:
-        n, side, units = constraints.n, reference.side, reference.value_units
-        always = np.setdiff1d(np.flatnonzero(side), chosen)
+    def of(cls, response: Response) -> Self:
+        """In NumPy."""
+        constraints, reference, chosen = response.constraints, response.reference, response.chosen
+        n, side, pinned = constraints.n, reference.side, reference.side != 0
         costs, at_lower, at_upper = data_places(reference, chosen)
         limits = np.r_[at_lower, at_upper]
         data = 1 + len(costs) + len(limits)
 
-        normals, face, pinned = (
-            reference.normals(first, constraints),
-            np.flatnonzero(side),
-            side != 0,
-        )
-        system = FaceSystem(first, units[:n], reference.objective_unit, normals[face])
-        x, on_face = np.split(system.solve(_causes(reference, normals, costs, limits, chosen)), [n])
-
-        def multipliers(of: np.ndarray) -> np.ndarray:
-            found = np.zeros((len(of), x.shape[1]))
-            found[pinned[of]] = on_face[np.searchsorted(face, of[pinned[of]])]
-            return found
-
-        w = np.where(pinned[chosen, None], -multipliers(chosen), normals[chosen] @ x)
-        w[:, 0] -= np.where(pinned, 0, reference.origin / units)[chosen]
+        unknowns = response.system.solve(response.causes)
+        w = response.outputs @ unknowns
+        w[:, 0] -= np.where(pinned, 0, reference.origin / reference.value_units)[chosen]
         scales = equilibrating(w[:, data:], LARGEST_SCALE)
         input_units = np.r_[np.ones(data), scales]
         w *= scales[:, None] * input_units
 
-        def recovered(columns: np.ndarray, of: np.ndarray, units: np.ndarray) -> Any:
-            columns[np.isin(of, chosen)] = 0
-            return _cleaned(columns) * units[of, None] * input_units
-
-        held = always[always < n]
-        x[held] = 0
-        x[limits[limits < n], 1 + len(costs) + np.flatnonzero(limits < n)] = (
-            1 / units[limits[limits < n]]
-        )
-        primal = recovered(x, np.arange(n), units)
-        primal[held, 0] = reference.origin[held]
-        loaded = constraints.split(np.union1d(face, chosen))[1]
-        equalities = np.arange(constraints.first_equality, constraints.count)
-        duals = (
-            recovered(multipliers(of), of, reference.objective_unit / units)
-            for of in (n + loaded, equalities)
-        )
+        whole = response.answers @ _cleaned(unknowns) * input_units
+        held = np.setdiff1d(np.flatnonzero(side[:n]), chosen)
+        whole[held, 0] = reference.origin[held]
+        whole[limits[limits < n], 1 + len(costs) + np.flatnonzero(limits < n)] = 1
+        loaded = constraints.split(np.union1d(np.flatnonzero(side), chosen))[1]
         return cls(
             Candidates.of(constraints, reference, chosen, pinned[chosen], scales, loaded),
             (w[:, data:] + w[:, data:].T) / 2,
@@ -105,8 +107,9 @@ class Dictionary:
             constraints.select(at_upper),
             np.r_[reference.c_origin[costs], reference.origin[limits]],
             _cleaned(w[:, :data]),  # type: ignore[arg-type]
-            primal,
-            *duals,
+            whole[:n],
+            whole[n + loaded],
+            whole[constraints.first_equality :],
         )
 
     def _data(self, qp: QP) -> Float[Array, " 1+data"]:

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from qpjax import native
 from qpjax.faces._blueprint import Blueprint
-from qpjax.faces._dictionary import Dictionary, data_places
+from qpjax.faces._dictionary import Dictionary, Response, data_places
 from qpjax.faces._splitting import Splitting
 from qpjax.faces._structure import Structure
 
@@ -20,7 +20,8 @@ class DictionaryPlanner:
 
     def __init__(self, structure: Structure, blueprint: Blueprint) -> None:
         constraints, reference, chosen = structure.constraints, blueprint.reference, blueprint.candidates
-        self.dictionary = Dictionary.of(structure.first, constraints, reference, chosen)
+        response = Response(structure.first, constraints, reference, chosen)
+        self.dictionary = Dictionary.of(response)
         candidates: Any = self.dictionary.candidates
         loaded = reference.side != 0
         loaded[chosen] = True
@@ -38,14 +39,8 @@ class DictionaryPlanner:
             *(np.asarray(v, float) for v in (candidates.origin, candidates.value_units)),
             np.asarray(candidates.multiplier_units, float),
             reference.side[: constraints.n].astype(np.int8),
-            *self._maps(layout.form.factor.shape[1]),
+            *_maps(self.dictionary, response, layout),
         ]
-
-    def _maps(self, rank: int) -> list[Any]:
-        own: Any = self.dictionary
-        of_factors = np.zeros((rank, own.x.shape[1]))
-        lift = np.vstack([own.x, own.equality_multipliers, of_factors, own.row_multipliers])
-        return [*native.matrix_items(own.q), *native.matrix_items(lift)]
 
     def __call__(self, blueprint: Blueprint) -> native.Plan:
         matrix, pinned = map(np.asarray, (self.dictionary.matrix, self.dictionary.candidates.pinned))
@@ -59,6 +54,25 @@ class DictionaryPlanner:
                 *_splitting_items(blueprint, matrix, pinned),
             ]
         )
+
+
+def _maps(dictionary: Any, response: Response, layout: native.Layout) -> list[Any]:
+    """From the data to q, and from the data and t to the whole answer."""
+    candidates, chosen = dictionary.candidates, response.chosen
+    ratios = candidates.value_units / response.reference.value_units[chosen]
+    scales = np.where(candidates.pinned, ratios, 1 / ratios)
+    data = dictionary.q.shape[1]
+    causes = response.causes @ scipy.sparse.diags_array(np.r_[0, np.ones(data - 1), scales])
+    of_factors = np.zeros((layout.form.factor.shape[1], causes.shape[1]))
+    lift = dictionary.x, dictionary.equality_multipliers, of_factors, dictionary.row_multipliers
+    # A column of F reads the row of zeros at the end.
+    order = layout.arranged(np.arange(response.constraints.count), -1)[: layout.kept]
+    answers = scipy.sparse.vstack([response.answers, 0 * response.answers[[0]]], "csr")[order]
+    outputs, factors = scipy.sparse.diags_array(scales) @ response.outputs, response.system.factors
+    return [
+        *native.linear_map_items(dictionary.q, outputs, factors, causes[:, :data]),
+        *native.linear_map_items(np.vstack(lift), answers, factors, causes),
+    ]
 
 
 def _splitting_items(

@@ -1,5 +1,7 @@
 """The optimality conditions on one face, factorised once on the host."""
 
+from typing import Any
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -38,11 +40,15 @@ class FaceSystem:
         matrix = scipy.sparse.block_array(blocks, format="csc")
         signs = np.where(np.arange(matrix.shape[0]) < first.n, 1, -1)
         shifted = matrix + scipy.sparse.diags_array(_REGULARISATION * signs)
+        self.factors: Any = None  # SuperLU's, if they are sparse.
         if matrix.nnz > _DENSE_SHARE * matrix.shape[0] ** 2:
             lu = scipy.linalg.lu_factor(shifted.toarray())
             self._matrix, self._solve = matrix.toarray(), lambda r: scipy.linalg.lu_solve(lu, r)
         else:
-            self._matrix, self._solve = matrix.tocsr(), splu(shifted.tocsc()).solve
+            orders = "COLAMD", "MMD_ATA"
+            trials = (splu(shifted.tocsc(), order, diag_pivot_thresh=0.1) for order in orders)
+            self.factors = min(trials, key=lambda lu: lu.L.count_nonzero() + lu.U.count_nonzero())
+            self._matrix, self._solve = matrix.tocsr(), self.factors.solve
 
     def solve(self, rhs: scipy.sparse.sparray) -> Float[np.ndarray, "size columns"]:
         rhs, answer = scipy.sparse.csc_array(rhs), np.empty(rhs.shape)

@@ -5,7 +5,8 @@ from qpjax.native._elimination import Elimination, eliminate
 from qpjax.native._form import Form, is_on_host, matrix_arrays
 from qpjax.native._layout import Layout
 from qpjax.native._library import Accuracy, is_available
-from qpjax.native._plan import Plan, matrix_items, pack
+from qpjax.native._linear_maps import linear_map_items
+from qpjax.native._plan import Plan, pack
 from qpjax.native._stages import (
     LAST_RESORTS,
     Facts,
