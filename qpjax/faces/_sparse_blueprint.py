@@ -83,7 +83,8 @@ class SparseBlueprint:
                 kept(nearest.offsets) * own,
             )
         lessons = native.Lessons(
-            np.r_[own, self.objective_unit],
+            self.objective_unit,
+            own,
             np.r_[self.mean_x, kept(self.mean_multipliers)].astype(float),
             kept(self.ignored).astype(np.int32),
             neighbours,

@@ -94,7 +94,7 @@ class Layout:
         for matrix in self._matrices:
             read = slice(None if matrix.values is None else 0)
             places, targets = matrix.places[read], matrix.tiling.targets[read]
-            items += [int(matrix.field), len(places), places, targets, float(matrix.weight)]
+            items += [int(matrix.field), places.max(initial=0) + 1, len(places), places, targets, float(matrix.weight)]
         return items
 
     @functools.cached_property
@@ -112,4 +112,6 @@ class Layout:
             if pair is not None:
                 targets[matrix.tiling.targets] = panels.targets(*pair)
             items.append(targets)
-        return [*panels.items(), *items, panels.targets(*[np.arange(self.kept)] * 2)]
+        items.append(panels.targets(*[np.arange(self.kept)] * 2))
+        fill = np.flatnonzero(np.bincount(np.concatenate(items), minlength=panels.entries) == 0)
+        return [*panels.items(), *items, len(fill), fill]

@@ -66,6 +66,7 @@ class Panels:
         return [
             len(self._widths),
             self.entries,
+            len(rows),
             np.c_[self._widths, self._below, np.bincount(sources, minlength=len(self._widths))],
             np.c_[columns, self._starts[targets], self._widths[targets], places],
             np.r_[np.arange(tallest), listed],

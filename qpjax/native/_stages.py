@@ -76,7 +76,8 @@ class Neighbours(NamedTuple):
 class Lessons(NamedTuple):
     """What a fit has learned, in the core's numbering, and for the constraints that it keeps."""
 
-    units: Float[np.ndarray, " kept+1"] | None = None  # The objective's comes last.
+    objective_unit: float = 1.0
+    units: Float[np.ndarray, " kept"] | None = None
     mean: Float[np.ndarray, " n+kept"] | None = None  # x, and then the multipliers.
     ignored: Int[np.ndarray, " kept"] | None = None  # 1 for the lower limit, plus 2 for the upper.
     neighbours: Neighbours | None = None
@@ -120,13 +121,15 @@ def sparse_plan(
     lessons: Lessons = Lessons(),  # noqa: B008
     method: Method = Method.SPARSE,
 ) -> Plan:
-    s = strategy
+    s, units = strategy, lessons.units
+    stiffness = None if units is None else lessons.objective_unit / units**2
     return pack(
         [
             *opening(method, layout, facts, strategy),
             *(s.rounds, s.most_iterations, s.crossover_rounds, s.resumes),
             *map(float, (s.start_mu, s.first_goal, s.most_cost)),
-            *lessons[:3],
+            *(float(lessons.objective_unit), units, stiffness, None if stiffness is None else 1 / stiffness),
+            *(lessons.mean, lessons.ignored),
             *neighbour_items(lessons.neighbours),
             *(s.homogeneous, s.refinements, float(s.regularisation)),
             *layout.kkt_items,

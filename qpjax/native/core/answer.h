@@ -47,8 +47,8 @@ static Verdict submit_exact(Attempt *attempt, const Units *units, mask lanes)
     real *v = attempt->proposal.value, *y = attempt->proposal.multiplier;
     mask changed = NONE;
     for (int i = 0; i < attempt->problem.kept; i++) {
-        mask no_value = absolute(v[i]) <= NOISE * units->value[i];
-        mask no_multiplier = absolute(y[i]) * units->value[i] <= NOISE * units->objective;
+        mask no_value = absolute(v[i]) <= NOISE * at(units->value, i);
+        mask no_multiplier = absolute(y[i]) * at(units->value, i) <= NOISE * units->objective;
         changed |= i < attempt->problem.n ? no_value & (v[i] != 0) : no_multiplier & (y[i] != 0);
         v[i] = only(~no_value, v[i]);
         y[i] = only(~no_multiplier, y[i]);

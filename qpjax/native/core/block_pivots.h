@@ -11,7 +11,6 @@
 #include "kkt.h"
 
 /* All in the problem's units. */
-static const double FACE_REGULARISATION = 1e-8, BOUND_SHARE = 1e-12;
 static const double FACE_ACCURACY = 1e-13, OVERLOOKED = 1e-11;
 /* A variable with no curvature and one bound has a finite gap only if its slope points at that
  * bound. So its cost is tilted by more than the slope's error. */
@@ -20,105 +19,124 @@ enum { MOST_REFINEMENTS = 5 };
 
 typedef struct {
     real *side; /* -1 at the lower limit, 1 at the upper, and otherwise 0. */
-    real *g, *r, *step, *cost;
+    real *cost, *step;
 } Face;
 
 static void reserve_face(Reader *reader, const Problem *problem, Face *face)
 {
-    real **vectors[] = {&face->side, &face->g, &face->r, &face->step, &face->cost};
-    for (size_t k = 0; k < sizeof vectors / sizeof *vectors; k++)
-        *vectors[k] = reserve_reals(reader, problem->kept);
+    face->side = reserve_reals(reader, problem->kept);
+    face->cost = reserve_reals(reader, problem->n);
+    face->step = reserve_reals(reader, problem->kept);
 }
 
 /* The constraints whose multipliers outweigh their slacks. */
-static void guess_face(Face *face, const Problem *problem, const Kkt *kkt, Point point)
+static void guess_face(Face *face, const Problem *problem, const Units *units, Point point)
 {
     for (int i = 0; i < problem->kept; i++) {
-        real pushed = multiply_add(point.multiplier[i], kkt->compliance[i], point.value[i]);
-        mask above = (pushed >= problem->upper[i]) | (problem->lower[i] >= problem->upper[i]);
-        face->side[i] = choose(above, splat(1), only(pushed <= problem->lower[i], splat(-1)));
+        const int kind = problem->kinds[i];
+        real pushed = multiply_add(point.multiplier[i], at(units->compliance, i), point.value[i]);
+        mask above = kind & HAS_UPPER ? pushed >= problem->upper[i] : NONE;
+        mask below = kind & HAS_LOWER ? pushed <= problem->lower[i] : NONE;
+        above |= kind & IS_FIXED ? problem->lower[i] >= problem->upper[i] : NONE;
+        face->side[i] = choose(above, splat(1), only(below, splat(-1)));
     }
 }
 
-static void tilt_costs(Face *face, const Problem *problem, const Kkt *kkt, const Units *units,
-                       const real *curvature)
+static void tilt_costs(Face *face, const Problem *problem, const Units *units, const real *curvature)
 {
     for (int j = 0; j < problem->n; j++) {
-        real tilt = TILT * (absolute(problem->c[j]) + kkt->stiffness[j] * units->value[j]);
+        real tilt = TILT * multiply_add(at(units->stiffness, j), at(units->value, j), absolute(problem->c[j]));
         tilt = only(is_finite(problem->upper[j]), tilt) - only(is_finite(problem->lower[j]), tilt);
         face->cost[j] = problem->c[j] + only(curvature[j] <= 0, tilt);
     }
 }
 
-/* Puts the point on the face's bounds, and finds what is left of the optimality conditions. Returns
- * its largest entry. */
-static real face_residuals(Face *face, const Problem *problem, const Kkt *kkt, const Units *units,
-                           Point point)
+/* Puts the point on the face's bounds, and leaves the residuals in `step`. */
+static void face_residuals(Face *face, const Problem *problem, Point point)
 {
-    const int n = problem->n;
-    real *v = point.value, *y = point.multiplier;
-    real primal = ZERO, dual = ZERO, largest_value = splat(1), largest_multiplier = splat(1);
-    const real per_objective = 1 / units->objective;
-    for (int i = 0; i < problem->kept; i++)
-        y[i] = only(face->side[i] != 0, y[i]);
-    for (int j = 0; j < n; j++)
-        v[j] = choose(face->side[j] != 0, limit_at(problem, j, face->side[j]), v[j]);
-    evaluate_rows(problem, LEFT_OUT, SIGNED, v);
-    multiply_hessian(problem, SIGNED, v, face->g);
-    add_row_forces(problem, SIGNED, y, face->g);
-    for (int i = 0; i < problem->kept; i++) {
-        real per_multiplier = units->value[i] * per_objective;
-        real per_value = per_multiplier * kkt->stiffness[i];
-        real target = is_factor(problem, i) ? y[i] : limit_at(problem, i, face->side[i]);
-        face->r[i] = only(face->side[i] != 0, target - v[i]);
-        primal = greater(primal, absolute(face->r[i]) * per_value);
-        largest_value = greater(largest_value, absolute(v[i]) * per_value);
-        largest_multiplier = greater(largest_multiplier, absolute(y[i]) * per_multiplier);
-        if (i < n) {
-            face->g[i] += face->cost[i];
-            dual = greater(dual, only(face->side[i] == 0, absolute(face->g[i])) * per_multiplier);
-        }
+    const int n = problem->n, kept = problem->kept;
+    real *v = point.value, *y = point.multiplier, *residuals = face->step;
+    for (int j = 0; j < n; j++) {
+        if (problem->kinds[j])
+            v[j] = choose(face->side[j] != 0, limit_at(problem, j, face->side[j]), v[j]);
+        residuals[j] = multiply_add(problem->diagonal[j], v[j], face->cost[j]);
     }
-    return greater(primal / largest_value, dual / largest_multiplier);
+    for (int i = n; i < problem->first[KEPT]; i++)
+        residuals[i] = is_factor(problem, i) ? -y[i] : -problem->upper[i];
+    for (int i = problem->first[KEPT]; i < kept; i++) {
+        y[i] = only(face->side[i] != 0, y[i]);
+        residuals[i] = ZERO;
+    }
+    add_off_diagonal(problem, v, y, residuals);
+    for (int i = problem->first[KEPT]; i < kept; i++) {
+        v[i] = residuals[i];
+        residuals[i] = only(face->side[i] != 0, v[i] - limit_at(problem, i, face->side[i]));
+    }
 }
 
-static void factor_face(const Face *face, const Problem *problem, Kkt *kkt, real concavity)
+/* The largest residual, beside the size of the point. */
+static real face_error(const Face *face, const Problem *problem, const Units *units, Point point)
 {
-    for (int i = 0; i < problem->kept; i++)
-        kkt->D[i] = is_factor(problem, i) ? splat(1)
-                                          : only(face->side[i] == 0, ABSENT * kkt->compliance[i]);
-    kkt_factor(kkt, problem, splat(FACE_REGULARISATION), BOUND_SHARE, concavity);
-}
-
-/* One Newton step, for the `moving` lanes. An inactive row's value follows from its tiny dy. */
-static void step_on_face(Face *face, const Problem *problem, const Kkt *kkt, Point point,
-                         mask moving)
-{
-    real *step = face->step, *v = point.value, *y = point.multiplier;
-    solve_regularised(kkt, problem, face->g, face->r, step, face->g);
+    real primal = ZERO, dual = ZERO, values = units->objective, multipliers = units->objective;
     for (int j = 0; j < problem->n; j++) {
-        v[j] = choose(moving, v[j] + step[j], v[j]);
-        y[j] = choose(moving, face->g[j], y[j]);
+        real slope = problem->kinds[j] ? only(face->side[j] == 0, face->step[j]) : face->step[j];
+        dual = greater(dual, slope * slope * at(units->compliance, j));
+        values = greater(values, point.value[j] * point.value[j] * at(units->stiffness, j));
     }
     for (int i = problem->n; i < problem->kept; i++) {
-        v[i] = multiply_add(kkt->D[i], step[i], v[i]);
-        y[i] = choose(moving, y[i] + step[i], y[i]);
+        const real y = point.multiplier[i];
+        primal = greater(primal, face->step[i] * face->step[i] * at(units->stiffness, i));
+        multipliers = greater(multipliers, y * y * at(units->compliance, i));
     }
+    return root(greater(primal / values, dual / multipliers));
 }
 
-/* Returns the lanes in which some constraint has changed its side. */
-static mask exchange(Face *face, const Problem *problem, const Kkt *kkt, const Units *units,
-                     Point point, mask moving)
+/* It also solves for the residuals. */
+static void factor_face(const Face *face, const Problem *problem, const Kkt *kkt,
+                        const Units *units, real concavity)
 {
+    for (int j = 0; j < problem->n; j++) {
+        real weight = problem->kinds[j] ? only(face->side[j] != 0, RIGID * at(units->stiffness, j)) : ZERO;
+        *diagonal_entry(kkt, j) = problem->diagonal[j] + concavity + weight;
+    }
+    for (int i = problem->n; i < problem->first[KEPT]; i++)
+        *diagonal_entry(kkt, i) = splat(is_factor(problem, i) ? -1 : 0);
+    for (int i = problem->first[KEPT]; i < problem->kept; i++)
+        *diagonal_entry(kkt, i) = only(face->side[i] == 0, -RIGID * at(units->compliance, i));
+    kkt_factor(kkt, problem, units, FACE_REGULARISATION, face->step);
+}
+
+/* Takes the solved step in the `moving` lanes. What a huge W or D holds still shows in its tiny
+ * step: a bound's multiplier, or an inactive row's change of value. With `exchanges`, constraints
+ * then change their sides, and it returns the lanes in which some did. */
+static mask step_on_face(Face *face, const Problem *problem, const Units *units, Point point,
+                         mask moving, int exchanges)
+{
+    real *v = point.value, *y = point.multiplier;
     mask changed = NONE;
-    for (int i = 0; i < problem->kept; i++) {
-        if (i == problem->n && (i = problem->first[KEPT]) == problem->kept)
-            break;
-        real margin = OVERLOOKED * units->value[i], side = face->side[i], v = point.value[i];
-        mask leaves = (side * point.multiplier[i] * kkt->compliance[i] < -margin) &
-                      (problem->lower[i] < problem->upper[i]);
-        mask above = v > problem->upper[i] + margin, below = v < problem->lower[i] - margin;
-        mask changes = moving & (leaves | ((side == 0) & (above | below)));
+    for (int i = 0, n = problem->n, kept = problem->kept; i < kept; i++) {
+        const int kind = problem->kinds[i];
+        const real step = only(moving, face->step[i]);
+        real value, multiplier;
+        if (i < n) {
+            value = v[i] -= step;
+            if (!kind)
+                continue;
+            multiplier = y[i] = choose(moving, -RIGID * at(units->stiffness, i) * step, y[i]);
+        } else {
+            multiplier = y[i] -= step;
+            if (i < problem->first[KEPT])
+                continue;
+            value = multiply_add(-RIGID * at(units->compliance, i), step, v[i]);
+        }
+        if (!exchanges || !(kind & (HAS_LOWER | HAS_UPPER)))
+            continue;
+        const real margin = OVERLOOKED * at(units->value, i), side = face->side[i];
+        mask leaves = side * multiplier * at(units->compliance, i) < -margin;
+        leaves &= kind & IS_FIXED ? problem->lower[i] < problem->upper[i] : ALL;
+        const mask above = kind & HAS_UPPER ? value > problem->upper[i] + margin : NONE;
+        const mask below = kind & HAS_LOWER ? value < problem->lower[i] - margin : NONE;
+        const mask changes = moving & (leaves | ((side == 0) & (above | below)));
         face->side[i] = choose(changes, only(~leaves, choose(above, splat(1), splat(-1))), side);
         changed |= changes;
     }
@@ -126,26 +144,31 @@ static mask exchange(Face *face, const Problem *problem, const Kkt *kkt, const U
 }
 
 /* From the face's sides and a point near it. Returns the lanes that have come to rest. */
-static mask pivot_in_blocks(Face *face, const Problem *problem, Kkt *kkt, const Units *units,
+static mask pivot_in_blocks(Face *face, const Problem *problem, const Kkt *kkt, const Units *units,
                             real concavity, int rounds, mask moving, Point point, real *iterations)
 {
     mask changed = moving, rested = NONE;
     real made = ZERO, refined = ZERO, last = splat(HUGE_VAL);
-    for (;;) {
-        real error = face_residuals(face, problem, kkt, units, point);
-        mask stalled = (refined > 1) & ((error > last / 2) | (refined > MOST_REFINEMENTS));
-        rested |= moving & ~changed & ((error <= FACE_ACCURACY) | stalled);
-        moving &= ~rested & ~(changed & (made >= (double)rounds));
-        if (!any(moving))
+    while (any(moving &= ~(changed & (made >= (double)rounds)))) {
+        face_residuals(face, problem, point);
+        if (any(moving & ~changed)) {
+            const real error = face_error(face, problem, units, point);
+            const mask stalled = (refined > 1) & (~(error < last / 2) | (refined > MOST_REFINEMENTS));
+            rested |= moving & ~changed & ((error <= FACE_ACCURACY) | stalled);
+            last = error;
+        }
+        if (!any(moving &= ~rested))
             break;
         if (any(moving & changed))
-            factor_face(face, problem, kkt, concavity);
+            factor_face(face, problem, kkt, units, concavity);
+        else
+            ldl_solve(&kkt->ldl, face->step);
         made += only(moving & changed, splat(1));
         refined = only(~changed, refined) + 1;
-        last = error;
-        step_on_face(face, problem, kkt, point, moving);
-        changed = exchange(face, problem, kkt, units, point, moving);
+        changed = step_on_face(face, problem, units, point, moving, 1);
     }
+    for (int j = 0; j < problem->n; j++)
+        point.multiplier[j] = face->side[j];
     *iterations += made;
     return rested;
 }

@@ -39,14 +39,15 @@ static void read_curvature(Reader *reader, const Problem *problem, Curvature *cu
 /* Whether Q, with its diagonal times `share` and plus `shift`, has a Cholesky factor. */
 static mask is_definite(Kkt *kkt, const Problem *problem, double share, real shift)
 {
+    const Numbers ones = {.own = kkt->scratch[0]};
+    const Shifts shifts = {problem->kept, 1e-100, ones, ones};
     fill(kkt->ldl.L, kkt->ldl.entries, 0);
     scatter(kkt, problem, TRIANGLE);
-    for (int i = 0; i < problem->kept; i++) {
-        kkt->least[i] = splat(1e-100);
-        kkt->ldl.L[kkt->diagonal_targets[i]] =
-            i < problem->n ? share * problem->diagonal[i] + shift + 1e-100 : splat(1);
-    }
-    return ldl_factor(&kkt->ldl, kkt->least);
+    for (int j = 0; j < problem->n; j++)
+        *diagonal_entry(kkt, j) = share * problem->diagonal[j] + shift;
+    fill(kkt->scratch[0], problem->kept, 1);
+    fill(kkt->scratch[1], problem->kept, 0);
+    return ldl_factor(&kkt->ldl, &shifts, kkt->scratch[1]);
 }
 
 /* An estimate from below, by the power method. */
@@ -79,8 +80,8 @@ static void prove_curvature(Kkt *kkt, const Problem *problem, mask wanted, Curva
     real *diagonal = curvature->diagonal;
     mask proven = ALL;
     curvature->concavity = ZERO;
-    fill(kkt->slope, n, 1);
-    multiply_hessian(problem, ABSOLUTE, kkt->slope, diagonal);
+    fill(kkt->scratch[0], n, 1);
+    multiply_hessian(problem, ABSOLUTE, kkt->scratch[0], diagonal);
     for (int j = 0; j < n; j++)
         proven &= (diagonal[j] = 2 * problem->diagonal[j] - diagonal[j]) >= 0;
 
@@ -93,7 +94,7 @@ static void prove_curvature(Kkt *kkt, const Problem *problem, mask wanted, Curva
         proven |= passes;
     }
     if (any(wanted & ~proven)) {
-        real largest = largest_eigenvalue(problem, kkt->slope, kkt->residual);
+        real largest = largest_eigenvalue(problem, kkt->scratch[0], kkt->scratch[1]);
         mask nearly = ~proven & is_definite(kkt, problem, 1, CONVEXITY_TOLERANCE * largest);
         for (double share = 1e-10; any(wanted & nearly & ~proven); share *= 10) {
             real shift = share * CONVEXITY_TOLERANCE * largest;

@@ -47,7 +47,8 @@ static void read_face_stage(Reader *reader, FaceStage *stage)
     read_path(reader, &stage->path);
     const int size = stage->path.size;
     read_splitting(reader, size, &stage->splitting);
-    stage->tape = reserve_reals(reader, 1 + stage->data + size + stage->reduce.rows + stage->lift.rows);
+    stage->tape =
+        reserve_reals(reader, 1 + stage->data + size + stage->reduce.rows + stage->lift.rows);
     real **vectors[] = {&stage->q, &stage->lower, &stage->upper, &stage->start, &stage->sides};
     for (size_t k = 0; k < sizeof vectors / sizeof *vectors; k++)
         *vectors[k] = reserve_reals(reader, size);
@@ -121,8 +122,9 @@ static void propose(FaceStage *stage, Attempt *attempt, const Transfer *transfer
         start_where_left(stage, &attempt->problem, transfer, attempt->proposal);
     }
     if (stage->splitting.most_steps)
-        attempt->iterations += take_steps(&stage->splitting, stage->path.pinned, stage->q, stage->lower,
-                                          stage->upper, attempt->options.gap, attempt->open, stage->start);
+        attempt->iterations +=
+            take_steps(&stage->splitting, stage->path.pinned, stage->q, stage->lower, stage->upper,
+                       attempt->options.gap, attempt->open, stage->start);
 }
 
 /* Leaves the lane's outputs in `start`, and its sides. */
@@ -157,7 +159,8 @@ static void lift(FaceStage *stage, const Problem *problem, Point point)
         else
             t[k] = only(side != 0, -output);
     }
-    const real *whole = apply_map(&stage->lift, stage->tape, 1 + stage->data + size) - problem->kept;
+    const real *whole =
+        apply_map(&stage->lift, stage->tape, 1 + stage->data + size) - problem->kept;
     for (int j = 0; j < n; j++) {
         const real side = point.multiplier[j] = splat(stage->side[j]);
         const real limit = limit_at(problem, j, side);

@@ -51,8 +51,6 @@ static void prepare(const void *plan, const Batch *batch, void *memory)
     Stage *stage = memory;
     read_stage(plan, batch, memory, stage);
     load_shared_matrices(&stage->transfer, &stage->attempt.problem);
-    if (stage->method == SPARSE)
-        prepare_sparse_stage(&stage->of.sparse, &stage->attempt.problem);
 }
 
 static void begin(Stage *stage, const Options *options)
@@ -96,21 +94,11 @@ static void finish(Stage *stage)
                                          absolute(answer.value[j] * attempt->problem.diagonal[j]));
     attempt->gap += batch->single ? 2 * FLT_EPSILON * rounding : ZERO;
 
-    /* A spare lane is stored too, over the last instance, so it must hold the same. */
-    const int last = transfer->count - 1;
-    for (int lane = transfer->count; lane < LANES; lane++) {
-        for (int i = 0; i < attempt->problem.kept; i++) {
-            answer.value[i][lane] = i < attempt->problem.n ? answer.value[i][last] : 0;
-            answer.multiplier[i][lane] = answer.multiplier[i][last];
-        }
-        attempt->value[lane] = attempt->value[last];
-        attempt->gap[lane] = attempt->gap[last];
-    }
-    store_point(transfer, &attempt->problem, answer, stage->method != EQUALITIES_ONLY);
+    store_point(transfer, &attempt->problem, answer, stage->method != EQUALITIES_ONLY, attempt->proposal.value);
     const Rows value = output_rows(transfer, batch->value, 1);
     const Rows gap = output_rows(transfer, batch->gap_bound, 1);
-    put(&value, 0, attempt->value);
-    put(&gap, 0, attempt->gap);
+    put_one(&value, 0, attempt->value);
+    put_one(&gap, 0, attempt->gap);
     for (int lane = 0; lane < transfer->count; lane++) {
         batch->status[transfer->instances[lane]] = (int32_t)attempt->status[lane];
         batch->iterations[transfer->instances[lane]] += (int32_t)attempt->iterations[lane];

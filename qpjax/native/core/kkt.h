@@ -1,12 +1,13 @@
 /* The linear system behind every Newton step, every face and every derivative:
  *
- *     [ Q   C' ] [dx]   [-g]
- *     [ C  -D  ] [dy] = [ r]
+ *     [ Q + W   C' ] [dx]   [ g ]
+ *     [   C    -D  ] [dy] = [ r ]
  *
- * D is diagonal: slack over multiplier for an inequality, zero for a constraint that holds with
- * equality, one for a column of F, and huge for a constraint that plays no part. The variables'
- * own rows are folded into Q. A regularised copy is factorised, so that dependent rows and a
- * singular Q are harmless. Each step starts from the true residual, which takes that error out.
+ * The right-hand side is a residual, so the solution is subtracted from the point. W and D are
+ * diagonal. W is multiplier over slack for a variable's bounds, and huge if one holds it. D is slack
+ * over multiplier for a row, zero if it holds with equality, huge if it plays no part, and one for a
+ * column of F. A regularised copy is factorised, so that dependent rows and a singular Q are
+ * harmless. Each step starts from the true residual, which takes that error out again.
  */
 #ifndef QPJAX_KKT_H
 #define QPJAX_KKT_H
@@ -14,15 +15,15 @@
 #include "ldl.h"
 #include "scaling.h"
 
-static const double ABSENT = 1e60; /* The D of a constraint that plays no part, in its units. */
+static const double RIGID = 1e60; /* The W or D that takes something out, in its units. */
 
 typedef struct {
     Ldl ldl;
     const int32_t *targets[MATRICES], *diagonal_targets; /* Where the entries go in L. */
-    real *compliance;                                    /* D for a stiffness of one, in units. */
-    real *stiffness;                                     /* Its reciprocal. */
-    real *D, *bound_weights, *least;
-    real *residual, *slope, *correction[2];
+    int fill_count;
+    const int32_t *fill; /* The entries of L that the matrix lacks. */
+    real *weights;       /* W, and then D. W is kept only for refinement. */
+    real *scratch[2];
 } Kkt;
 
 static void read_kkt(Reader *reader, const Problem *problem, Kkt *kkt)
@@ -31,21 +32,14 @@ static void read_kkt(Reader *reader, const Problem *problem, Kkt *kkt)
     for (int k = 0; k < MATRICES; k++)
         kkt->targets[k] = read_array(reader);
     kkt->diagonal_targets = read_array(reader);
-    real **vectors[] = {&kkt->compliance, &kkt->stiffness,     &kkt->D,
-                        &kkt->least,      &kkt->bound_weights, &kkt->residual,
-                        &kkt->slope,      &kkt->correction[0], &kkt->correction[1]};
-    for (size_t k = 0; k < sizeof vectors / sizeof *vectors; k++)
-        *vectors[k] = reserve_reals(reader, problem->kept);
+    kkt->fill_count = read_int(reader);
+    kkt->fill = read_array(reader);
+    kkt->weights = reserve_reals(reader, problem->kept);
+    kkt->scratch[0] = reserve_reals(reader, problem->kept);
+    kkt->scratch[1] = reserve_reals(reader, problem->kept);
 }
 
-static void kkt_set_units(Kkt *kkt, const Problem *problem, const Units *units)
-{
-    real per_objective = 1 / units->objective;
-    for (int i = 0; i < problem->kept; i++) {
-        kkt->compliance[i] = units->value[i] * units->value[i] * per_objective;
-        kkt->stiffness[i] = 1 / kkt->compliance[i];
-    }
-}
+INLINE real *diagonal_entry(const Kkt *kkt, int i) { return &kkt->ldl.L[kkt->diagonal_targets[i]]; }
 
 static void scatter(const Kkt *kkt, const Problem *problem, int which)
 {
@@ -60,62 +54,47 @@ static void scatter(const Kkt *kkt, const Problem *problem, int which)
             L[targets[k]] = splat(matrix.shared[k]);
 }
 
-/* For the D that the caller has set. A bound needs no regularisation to be stable, so it may have
- * far less. `concavity` is added to Q's diagonal. */
-static void kkt_factor(Kkt *kkt, const Problem *problem, real regularisation, double of_bounds,
-                       real concavity)
+/* The caller has set the diagonal. It also solves for one right-hand side, in place. */
+static void kkt_factor(const Kkt *kkt, const Problem *problem, const Units *units,
+                       double regularisation, real *rhs)
 {
     real *L = kkt->ldl.L;
-    fill(L, kkt->ldl.entries, 0);
+    for (int k = 0, count = kkt->fill_count; k < count; k++)
+        L[kkt->fill[k]] = ZERO;
     for (int block = 0; block < LEFT_OUT; block++)
         scatter(kkt, problem, block);
     scatter(kkt, problem, TRIANGLE);
-    for (int j = 0; j < problem->n; j++) {
-        real weight = 1 / multiply_add(of_bounds * regularisation, kkt->compliance[j], kkt->D[j]);
-        kkt->bound_weights[j] = weight;
-        kkt->least[j] = multiply_add(regularisation, kkt->stiffness[j], weight);
-        L[kkt->diagonal_targets[j]] = problem->diagonal[j] + concavity + kkt->least[j];
-    }
-    for (int i = problem->n; i < problem->kept; i++)
-        L[kkt->diagonal_targets[i]] = kkt->least[i] =
-            -multiply_add(regularisation, kkt->compliance[i], kkt->D[i]);
-    ldl_factor(&kkt->ldl, kkt->least);
+    const Shifts shifts = {problem->n, regularisation, units->stiffness, units->compliance};
+    ldl_factor(&kkt->ldl, &shifts, rhs);
+    ldl_solve_back(&kkt->ldl, rhs);
 }
 
-/* `step` gets dx, and then the other constraints' dy. `of_bounds` gets the variables' own dy. */
-static void solve_regularised(const Kkt *kkt, const Problem *problem, const real *g, const real *r,
-                              real *step, real *of_bounds)
+/* Adds what is not on the diagonal: Q's triangles and C' y for the variables, and C x for the rows. */
+static void add_off_diagonal(const Problem *problem, const real *x, const real *y, real *sums)
 {
-    const int n = problem->n;
-    for (int j = 0; j < n; j++)
-        step[j] = multiply_add(kkt->bound_weights[j], r[j], -g[j]);
-    copy(step + n, r + n, problem->kept - n);
-    ldl_solve(&kkt->ldl, step);
-    for (int j = 0; j < n; j++)
-        of_bounds[j] = kkt->bound_weights[j] * (step[j] - r[j]);
+    add_product(&problem->matrices[TRIANGLE], SIGNED, x, sums);
+    add_transposed_product(&problem->matrices[TRIANGLE], SIGNED, x, sums);
+    add_row_forces(problem, SIGNED, y, sums);
+    for (int block = 0; block < LEFT_OUT; block++)
+        add_product(&problem->matrices[block], SIGNED, x, sums + problem->first[block]);
 }
 
-/* The same, with some steps of iterative refinement. */
-static void kkt_solve(const Kkt *kkt, const Problem *problem, const real *g, const real *r,
-                      int refinements, real *step, real *of_bounds)
+/* In place, with some steps of iterative refinement. */
+static void kkt_solve(const Kkt *kkt, const Problem *problem, int refinements, real *solution)
 {
-    const int n = problem->n;
-    real *slope = kkt->slope, *residual = kkt->residual;
-    solve_regularised(kkt, problem, g, r, step, of_bounds);
+    real *rhs = kkt->scratch[0], *excess = kkt->scratch[1];
+    if (refinements)
+        copy(rhs, solution, problem->kept);
+    ldl_solve(&kkt->ldl, solution);
     for (int pass = 0; pass < refinements; pass++) {
-        multiply_hessian(problem, SIGNED, step, slope);
-        add_row_forces(problem, SIGNED, step, slope);
-        copy(residual, step, n);
-        evaluate_rows(problem, LEFT_OUT, SIGNED, residual);
-        for (int j = 0; j < n; j++)
-            slope[j] += g[j] + of_bounds[j];
+        for (int i = 0; i < problem->kept; i++) {
+            real own = i < problem->n ? problem->diagonal[i] + kkt->weights[i] : -kkt->weights[i];
+            excess[i] = own * solution[i] - rhs[i];
+        }
+        add_off_diagonal(problem, solution, solution, excess);
+        ldl_solve(&kkt->ldl, excess);
         for (int i = 0; i < problem->kept; i++)
-            residual[i] = r[i] - residual[i] + kkt->D[i] * (i < n ? of_bounds[i] : step[i]);
-        solve_regularised(kkt, problem, slope, residual, kkt->correction[0], kkt->correction[1]);
-        for (int i = 0; i < problem->kept; i++)
-            step[i] += kkt->correction[0][i];
-        for (int j = 0; j < n; j++)
-            of_bounds[j] += kkt->correction[1][j];
+            solution[i] -= excess[i];
     }
 }
 

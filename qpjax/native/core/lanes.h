@@ -7,6 +7,10 @@
 #ifndef QPJAX_LANES_H
 #define QPJAX_LANES_H
 
+#include <stdlib.h>
+#define ENV(n,d) ({static double v=-12345; if(v==-12345) v=getenv(n)?atof(getenv(n)):(d); v;})
+#define SAME ENV("SAME",0)
+#define FACE_REGULARISATION ENV("FREG",1e-8)
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
@@ -89,6 +93,42 @@ INLINE void copy(real *to, const real *from, int size)
 {
     for (int i = 0; i < size; i++)
         to[i] = from[i];
+}
+
+/* A vector that the lanes may share, which then takes an eighth of the cache. */
+typedef struct {
+    const double *shared;
+    real *own;
+} Numbers;
+
+INLINE real at(Numbers numbers, int i) { return numbers.own ? numbers.own[i] : splat(numbers.shared[i]); }
+
+/* Rows become columns. */
+INLINE void transpose(real *square)
+{
+#if LANES == 8
+    real pairs[8], quads[8];
+    for (int k = 0; k < 8; k += 2) {
+        pairs[k] = _mm512_unpacklo_pd(square[k], square[k + 1]);
+        pairs[k + 1] = _mm512_unpackhi_pd(square[k], square[k + 1]);
+    }
+    for (int k = 0; k < 4; k++) {
+        const int first = k / 2 * 4 + k % 2;
+        quads[first] = _mm512_shuffle_f64x2(pairs[first], pairs[first + 2], 0x88);
+        quads[first + 2] = _mm512_shuffle_f64x2(pairs[first], pairs[first + 2], 0xdd);
+    }
+    for (int k = 0; k < 4; k++) {
+        square[k] = _mm512_shuffle_f64x2(quads[k], quads[k + 4], 0x88);
+        square[k + 4] = _mm512_shuffle_f64x2(quads[k], quads[k + 4], 0xdd);
+    }
+#else
+    EACH_LANE(row)
+    for (int column = 0; column < row; column++) {
+        const double kept = square[row][column];
+        square[row][column] = square[column][row];
+        square[column][row] = kept;
+    }
+#endif
 }
 
 /* A geometric mean, good to a tenth, from the numbers' exponent bits. */

@@ -24,7 +24,7 @@ typedef struct {
 } Update;
 
 typedef struct {
-    int panel_count, entries;
+    int panel_count, entries, node_count;
     const Panel *panels;
     const Update *updates;
     const int32_t *places;
@@ -32,10 +32,19 @@ typedef struct {
     real *L;              /* The lower triangle of the matrix, and then its factors. */
 } Ldl;
 
+/* The first nodes have positive pivots, and the rest negative ones. Each is moved further from zero,
+ * by a share of its entry in one of these. */
+typedef struct {
+    int positive;
+    double share;
+    Numbers of_positive, of_negative;
+} Shifts;
+
 static void read_ldl(Reader *reader, Ldl *ldl)
 {
     ldl->panel_count = read_int(reader);
     ldl->entries = read_int(reader);
+    ldl->node_count = read_int(reader);
     ldl->panels = read_array(reader);
     ldl->updates = read_array(reader);
     ldl->places = read_array(reader);
@@ -65,79 +74,6 @@ INLINE void update_panel(const int width, const int columns, const real *rows, i
     }
 }
 
-INLINE mask factor_panel(const int width, const Ldl *ldl, Panel panel, real *rows,
-                         const int32_t *nodes, const Update *updates, const real *least)
-{
-    real pivots[WIDEST], inverses[WIDEST], scaled[WIDEST][WIDEST];
-    mask as_expected = ALL;
-    for (int i = 0; i < width; i++, rows += width) {
-        real pivot = rows[i], floor = least[nodes[i]];
-        for (int k = 0; k < i; k++) {
-            real sum = rows[k];
-            for (int j = 0; j < k; j++)
-                sum = multiply_add(-rows[j], scaled[k][j], sum);
-            scaled[i][k] = sum;
-            rows[k] = sum * inverses[k];
-            pivot = multiply_add(-rows[k], sum, pivot);
-        }
-        as_expected &= pivot * floor > 0;
-        pivot = greater(absolute(pivot), absolute(floor));
-        pivots[i] = choose(floor < 0, -pivot, pivot);
-        rows[i] = inverses[i] = 1 / pivots[i];
-    }
-    for (real *row = rows; row < rows + panel.below * width; row += width) {
-        real own[WIDEST];
-        for (int k = 0; k < width; k++) {
-            real sum = row[k];
-            for (int j = 0; j < k; j++)
-                sum = multiply_add(-own[j], scaled[k][j], sum);
-            row[k] = own[k] = sum * inverses[k];
-        }
-    }
-    for (int u = 0, count = panel.below; u < panel.updates; u++) {
-        const Update update = updates[u];
-        real *target = ldl->L + update.start;
-        const int32_t *places = ldl->places + update.places;
-        if (update.columns == 1)
-            update_panel(width, 1, rows, count, pivots, target, update.width, places);
-        else if (update.columns == 2)
-            update_panel(width, 2, rows, count, pivots, target, update.width, places);
-        else if (update.columns == 3)
-            update_panel(width, 3, rows, count, pivots, target, update.width, places);
-        else
-            update_panel(width, 4, rows, count, pivots, target, update.width, places);
-        rows += update.columns * width;
-        count -= update.columns;
-    }
-    return as_expected;
-}
-
-/* Each pivot gets the sign of `least`, and no smaller a size, whatever rounding has done to it.
- * Returns the lanes in which every pivot had that sign already. */
-static mask ldl_factor(const Ldl *ldl, const real *least)
-{
-    real *rows = ldl->L;
-    const int32_t *nodes = ldl->nodes;
-    const Update *updates = ldl->updates;
-    mask as_expected = ALL;
-    for (int p = 0; p < ldl->panel_count; p++) {
-        const Panel panel = ldl->panels[p];
-        if (panel.width == 1)
-            as_expected &= factor_panel(1, ldl, panel, rows, nodes, updates, least);
-        else if (panel.width == 2)
-            as_expected &= factor_panel(2, ldl, panel, rows, nodes, updates, least);
-        else if (panel.width == 3)
-            as_expected &= factor_panel(3, ldl, panel, rows, nodes, updates, least);
-        else
-            as_expected &= factor_panel(4, ldl, panel, rows, nodes, updates, least);
-        rows += (panel.width + panel.below) * panel.width;
-        nodes += panel.width + panel.below;
-        if (panel.updates)
-            updates += panel.updates;
-    }
-    return as_expected;
-}
-
 INLINE void substitute_forward(const int width, int below, const real *rows, const int32_t *nodes,
                                real *x)
 {
@@ -155,6 +91,83 @@ INLINE void substitute_forward(const int width, int below, const real *rows, con
             sum = multiply_add(rows[k], known[k], sum);
         x[nodes[i]] = sum;
     }
+}
+
+INLINE mask factor_panel(const int width, const Ldl *ldl, Panel panel, real *rows,
+                         const int32_t *nodes, const Update *updates, const Shifts *shifts, real *rhs)
+{
+    real pivots[WIDEST], inverses[WIDEST], scaled[WIDEST][WIDEST];
+    const real *first_row = rows;
+    mask has_no_negative = ALL;
+    for (int i = 0; i < width; i++, rows += width) {
+        real pivot = rows[i];
+        for (int k = 0; k < i; k++) {
+            real sum = rows[k];
+            for (int j = 0; j < k; j++)
+                sum = multiply_add(-rows[j], scaled[k][j], sum);
+            scaled[i][k] = sum;
+            rows[k] = sum * inverses[k];
+            pivot = multiply_add(-rows[k], sum, pivot);
+        }
+        const int node = nodes[i], is_positive = node < shifts->positive;
+        const real shift = at(is_positive ? shifts->of_positive : shifts->of_negative, node);
+        has_no_negative &= pivot >= 0;
+        pivot = multiply_add(splat(shifts->share), shift, absolute(pivot));
+        pivots[i] = is_positive ? pivot : -pivot;
+        rows[i] = inverses[i] = 1 / pivots[i];
+    }
+    for (real *row = rows; row < rows + panel.below * width; row += width) {
+        real own[WIDEST];
+        for (int k = 0; k < width; k++) {
+            real sum = row[k];
+            for (int j = 0; j < k; j++)
+                sum = multiply_add(-own[j], scaled[k][j], sum);
+            row[k] = own[k] = sum * inverses[k];
+        }
+    }
+    substitute_forward(width, panel.below, first_row, nodes, rhs);
+    for (int u = 0, count = panel.below; u < panel.updates; u++) {
+        const Update update = updates[u];
+        real *target = ldl->L + update.start;
+        const int32_t *places = ldl->places + update.places;
+        if (update.columns == 1)
+            update_panel(width, 1, rows, count, pivots, target, update.width, places);
+        else if (update.columns == 2)
+            update_panel(width, 2, rows, count, pivots, target, update.width, places);
+        else if (update.columns == 3)
+            update_panel(width, 3, rows, count, pivots, target, update.width, places);
+        else
+            update_panel(width, 4, rows, count, pivots, target, update.width, places);
+        rows += update.columns * width;
+        count -= update.columns;
+    }
+    return has_no_negative;
+}
+
+/* Each pivot gets its sign, whatever rounding has done to it. While each panel is in the cache, it
+ * also does its part of a forward substitution. Returns the lanes that met no negative pivot. */
+static mask ldl_factor(const Ldl *ldl, const Shifts *shifts, real *rhs)
+{
+    real *rows = ldl->L;
+    const int32_t *nodes = ldl->nodes;
+    const Update *updates = ldl->updates;
+    mask has_no_negative = ALL;
+    for (int p = 0; p < ldl->panel_count; p++) {
+        const Panel panel = ldl->panels[p];
+        if (panel.width == 1)
+            has_no_negative &= factor_panel(1, ldl, panel, rows, nodes, updates, shifts, rhs);
+        else if (panel.width == 2)
+            has_no_negative &= factor_panel(2, ldl, panel, rows, nodes, updates, shifts, rhs);
+        else if (panel.width == 3)
+            has_no_negative &= factor_panel(3, ldl, panel, rows, nodes, updates, shifts, rhs);
+        else
+            has_no_negative &= factor_panel(4, ldl, panel, rows, nodes, updates, shifts, rhs);
+        rows += (panel.width + panel.below) * panel.width;
+        nodes += panel.width + panel.below;
+        if (panel.updates)
+            updates += panel.updates;
+    }
+    return has_no_negative;
 }
 
 INLINE void substitute_back(const int width, int below, const real *rows, const int32_t *nodes,
@@ -175,25 +188,11 @@ INLINE void substitute_back(const int width, int below, const real *rows, const 
     }
 }
 
-/* In place, and in the matrix's own numbering. */
-static void ldl_solve(const Ldl *ldl, real *x)
+static void ldl_solve_back(const Ldl *ldl, real *x)
 {
-    const real *rows = ldl->L;
-    const int32_t *nodes = ldl->nodes;
-    const Panel *panel = ldl->panels, *end = panel + ldl->panel_count;
-    for (; panel < end; panel++) {
-        const int width = panel->width, below = panel->below;
-        if (width == 1)
-            substitute_forward(1, below, rows, nodes, x);
-        else if (width == 2)
-            substitute_forward(2, below, rows, nodes, x);
-        else if (width == 3)
-            substitute_forward(3, below, rows, nodes, x);
-        else
-            substitute_forward(4, below, rows, nodes, x);
-        rows += (width + below) * width;
-        nodes += width + below;
-    }
+    const real *rows = ldl->L + ldl->entries;
+    const int32_t *nodes = ldl->nodes + ldl->node_count;
+    const Panel *panel = ldl->panels + ldl->panel_count;
     while (panel > ldl->panels) {
         const int width = (--panel)->width, below = panel->below;
         rows -= (width + below) * width;
@@ -207,6 +206,27 @@ static void ldl_solve(const Ldl *ldl, real *x)
         else
             substitute_back(4, below, rows, nodes, x);
     }
+}
+
+/* In place, and in the matrix's own numbering. */
+static void ldl_solve(const Ldl *ldl, real *x)
+{
+    const real *rows = ldl->L;
+    const int32_t *nodes = ldl->nodes;
+    for (const Panel *panel = ldl->panels, *end = panel + ldl->panel_count; panel < end; panel++) {
+        const int width = panel->width, below = panel->below;
+        if (width == 1)
+            substitute_forward(1, below, rows, nodes, x);
+        else if (width == 2)
+            substitute_forward(2, below, rows, nodes, x);
+        else if (width == 3)
+            substitute_forward(3, below, rows, nodes, x);
+        else
+            substitute_forward(4, below, rows, nodes, x);
+        rows += (width + below) * width;
+        nodes += width + below;
+    }
+    ldl_solve_back(ldl, x);
 }
 
 #endif

@@ -8,8 +8,9 @@
  * A candidate that has left its reference state is basic: its w is known, and its t is not. Its
  * output is its w, or minus its t if it is basic. The method holds outputs that meet every limit
  * and sign, and moves them in a straight line to the solution of the current face. The first
- * constraint in the way changes state. A small proximal term lets dependent rows and flat directions
- * be pivoted on like any other. Each round starts from the true residual, which removes its bias.
+ * constraint in the way changes state. A small proximal term lets dependent rows and flat
+ * directions be pivoted on like any other. Each round starts from the true residual, which removes
+ * its bias.
  *
  * Reference: S. P. Dirkse and M. C. Ferris, "The PATH solver", 1995.
  */
@@ -45,8 +46,8 @@ static void read_path(Reader *reader, Path *path)
     path->capacity = read_int(reader);
     path->pinned = read_array(reader);
     path->M = read_array(reader);
-    double **vectors[] = {&path->q,    &path->lower, &path->upper, &path->side, &path->output,
-                          &path->low,  &path->high,  &path->end,   &path->t,    &path->error};
+    double **vectors[] = {&path->q,   &path->lower, &path->upper, &path->side, &path->output,
+                          &path->low, &path->high,  &path->end,   &path->t,    &path->error};
     for (size_t k = 0; k < sizeof vectors / sizeof *vectors; k++)
         *vectors[k] = reserve_vectors(reader, 1, path->size);
     path->places = reserve(reader, (size_t)path->capacity, sizeof(int));
@@ -55,8 +56,14 @@ static void read_path(Reader *reader, Path *path)
     path->terms = reserve_combination(reader, path->size + path->capacity + 1);
 }
 
-INLINE double *pivot_row(const Path *path, int k) { return path->rows + (ptrdiff_t)k * path->width; }
-INLINE int is_basic(const Path *path, int k) { return (path->pinned[k] != 0) == (path->side[k] == 0); }
+INLINE double *pivot_row(const Path *path, int k)
+{
+    return path->rows + (ptrdiff_t)k * path->width;
+}
+INLINE int is_basic(const Path *path, int k)
+{
+    return (path->pinned[k] != 0) == (path->side[k] == 0);
+}
 
 INLINE mask are_basic(const Path *path, int k)
 {
@@ -73,7 +80,8 @@ INLINE real held(const Path *path, int k)
 /* An active constraint's output is minus its multiplier. An equality's has either sign. */
 INLINE void set_intervals(Path *path, int k)
 {
-    real side = chunks(path->side)[k], lower = chunks(path->lower)[k], upper = chunks(path->upper)[k];
+    real side = chunks(path->side)[k], lower = chunks(path->lower)[k],
+         upper = chunks(path->upper)[k];
     mask pinned = chunks(path->pinned)[k] != 0, is_signed = lower < upper;
     chunks(path->low)[k] = choose(side == 0, choose(pinned, -upper, lower),
                                   only(~(is_signed & (side < 0)), splat(-HUGE_VAL)));
@@ -86,7 +94,8 @@ static void begin_path(Path *path, const double *start)
 {
     for (int k = 0; k < path->width / LANES; k++) {
         real sum = chunks(start)[k], lower = chunks(path->lower)[k], upper = chunks(path->upper)[k];
-        real side = choose((lower >= upper) | (sum >= upper), splat(1), only(sum <= lower, splat(-1)));
+        real side =
+            choose((lower >= upper) | (sum >= upper), splat(1), only(sum <= lower, splat(-1)));
         chunks(path->side)[k] = side;
         set_intervals(path, k);
         chunks(path->output)[k] =
@@ -107,7 +116,8 @@ static const double *pivot(Path *path, int place, int direction)
     double *row = pivot_row(path, made);
     memcpy(row, path->M + (ptrdiff_t)place * path->width, sizeof(double) * (size_t)path->width);
     for (int k = 0; k < made; k++)
-        add_term(&path->terms, -pivot_row(path, k)[place] * path->reciprocals[k], pivot_row(path, k));
+        add_term(&path->terms, -pivot_row(path, k)[place] * path->reciprocals[k],
+                 pivot_row(path, k));
     add_combination(row, &path->terms, 0, path->width);
 
     const int own_sign = path->pinned[place] != 0 ? 1 : -1, sign = own_sign * direction;
@@ -204,7 +214,9 @@ static void flip(Path *path, int place, double share)
         chunks(output)[k] += share * (chunks(end)[k] - chunks(output)[k]);
         chunks(end)[k] += change * chunks(row)[k];
     }
-    path->side[place] = path->side[place] != 0 ? 0 : is_below == (path->pinned[place] != 0) ? 1 : -1;
+    path->side[place] = path->side[place] != 0                   ? 0
+                        : is_below == (path->pinned[place] != 0) ? 1
+                                                                 : -1;
     set_intervals(path, place / LANES);
     output[place] = -direction * was_held;
     end[place] = -direction * (was_held + change);

@@ -17,11 +17,15 @@
  * diagonal. */
 enum { EQUALITIES, FACTORS, KEPT, LEFT_OUT, BLOCKS, TRIANGLE = BLOCKS, DIAGONAL, MATRICES };
 
+/* What a constraint has in any lane. Limits that meet count only as fixed. */
+enum { HAS_LOWER = 1, HAS_UPPER = 2, IS_FIXED = 4 };
+
 typedef struct {
     int n, kept, count; /* Of constraints: the variables, all but those left out, and all. */
     int first[BLOCKS + 1];
     Matrix matrices[MATRICES];
     real *diagonal, *c, *lower, *upper, offset;
+    uint8_t *kinds;
 } Problem;
 
 /* Each constraint's value, and its multiplier. The first n values are x. */
@@ -50,6 +54,18 @@ static void read_problem(Reader *reader, Problem *problem)
     problem->c = reserve_reals(reader, problem->n);
     problem->lower = reserve_reals(reader, problem->count);
     problem->upper = reserve_reals(reader, problem->count);
+    problem->kinds = reserve(reader, (size_t)problem->kept, 1);
+}
+
+/* `ignored` has HAS_LOWER and HAS_UPPER for the limits that are only to be verified. */
+static void classify(Problem *problem, const int32_t *ignored)
+{
+    for (int i = 0; i < problem->kept; i++) {
+        const mask is_fixed = problem->lower[i] >= problem->upper[i];
+        int kind = HAS_LOWER * any(is_finite(problem->lower[i]) & ~is_fixed) +
+                   HAS_UPPER * any(is_finite(problem->upper[i]) & ~is_fixed);
+        problem->kinds[i] = (uint8_t)((ignored ? kind & ~ignored[i] : kind) + IS_FIXED * any(is_fixed));
+    }
 }
 
 INLINE int is_factor(const Problem *problem, int i)

@@ -9,12 +9,31 @@
 
 #include "problem.h"
 
-/* A typical value of each constraint, and of the objective. */
 typedef struct {
-    real *value, objective;
+    Numbers value;      /* A typical one of each constraint. */
+    real objective;     /* A typical change of it. */
+    Numbers stiffness;  /* A typical multiplier over a typical value, */
+    Numbers compliance; /* and the reciprocal. */
 } Units;
 
 static const double NEGLIGIBLE = 1e-13; /* Beside the largest number of its kind. */
+
+/* They are the plan's if it has some, and otherwise each instance's own. */
+static void read_units(Reader *reader, const Problem *problem, Units *units)
+{
+    Numbers *vectors[] = {&units->value, &units->stiffness, &units->compliance};
+    units->objective = splat(read_double(reader));
+    for (size_t k = 0; k < sizeof vectors / sizeof *vectors; k++)
+        if (!(vectors[k]->shared = read_array(reader)))
+            vectors[k]->own = reserve_reals(reader, problem->kept);
+}
+
+static void derive_stiffness(const Problem *problem, Units *units)
+{
+    const real per_objective = 1 / units->objective, *value = units->value.own;
+    for (int i = 0; i < problem->kept; i++)
+        units->stiffness.own[i] = 1 / (units->compliance.own[i] = value[i] * value[i] * per_objective);
+}
 
 /* Units for the variables that even out the matrices, and each row's length in them. They are
  * known up to a common factor. `scratch` has room for every constraint and every variable. */
@@ -82,7 +101,7 @@ static void size_units(const Problem *problem, const real *balanced, double most
     real size = choose(to_limits > 0, to_limits, to_minimum);
     size = or_one(choose(to_minimum > 0, lesser(size, to_minimum), size));
 
-    real *unit = units->value;
+    real *unit = units->value.own;
     for (int j = 0; j < n; j++) {
         real width = problem->upper[j] - problem->lower[j];
         unit[j] = choose(width > 0, lesser(size * balanced[j], width), size * balanced[j]);
@@ -100,6 +119,7 @@ static void size_units(const Problem *problem, const real *balanced, double most
     evaluate_rows(problem, LEFT_OUT, ABSOLUTE, unit);
     for (int i = n; i < problem->kept; i++)
         unit[i] = or_one(unit[i]);
+    derive_stiffness(problem, units);
 }
 
 #endif

@@ -16,7 +16,6 @@ typedef struct {
     int crossover_rounds; /* With none, its own iterates are verified. */
     int resumes;          /* Whether to start from the point that it is given. */
     double start_mu, first_goal, most_cost;
-    const double *planned_units; /* The objective's comes last. */
     const double *mean;          /* A guess that suits any instance: x, then the multipliers. */
     const int32_t *ignored;
     Nearest nearest;
@@ -39,35 +38,14 @@ static void read_sparse_stage(Reader *reader, const Problem *problem, SparseStag
     stage->start_mu = read_double(reader);
     stage->first_goal = read_double(reader);
     stage->most_cost = read_double(reader);
-    stage->planned_units = read_array(reader);
+    read_units(reader, problem, &stage->units);
     stage->mean = read_array(reader);
     stage->ignored = read_array(reader);
     read_nearest(reader, &stage->nearest);
     read_interior_point(reader, problem, &stage->method);
     read_kkt(reader, problem, &stage->kkt);
     reserve_face(reader, problem, &stage->face);
-    stage->units.value = reserve_reals(reader, problem->kept);
     stage->guess = reserve_point(reader, problem);
-}
-
-static void prepare_sparse_stage(SparseStage *stage, const Problem *problem)
-{
-    if (!stage->planned_units)
-        return;
-    for (int i = 0; i < problem->kept; i++)
-        stage->units.value[i] = splat(stage->planned_units[i]);
-    stage->units.objective = splat(stage->planned_units[problem->kept]);
-    kkt_set_units(&stage->kkt, problem, &stage->units);
-}
-
-static void find_units(SparseStage *stage, Attempt *attempt)
-{
-    const Problem *problem = &attempt->problem;
-    if (stage->planned_units)
-        return;
-    size_units(problem, balanced_units(&attempt->verifier, problem), stage->most_cost,
-               &stage->units);
-    kkt_set_units(&stage->kkt, problem, &stage->units);
 }
 
 /* The past instances are kept with their values as they are, and their multipliers as moves. */
@@ -83,7 +61,7 @@ static void guess_nearest(SparseStage *stage, const Problem *problem)
     recall_nearest(&stage->nearest, problem->lower, problem->upper, v);
     for (int i = 0; i < size; i++) {
         real value = clip(v[i], problem->lower[i], problem->upper[i]);
-        stage->guess.multiplier[i] = (v[i] - value) * stage->kkt.stiffness[i];
+        stage->guess.multiplier[i] = (v[i] - value) * at(stage->units.stiffness, i);
         v[i] = value;
     }
 }
@@ -111,7 +89,7 @@ static void make_guess(SparseStage *stage, const Problem *problem, const Transfe
 static mask pivot_and_submit(SparseStage *stage, Attempt *attempt, int rounds, mask lanes)
 {
     const Curvature *curvature = &attempt->verifier.curvature;
-    tilt_costs(&stage->face, &attempt->problem, &stage->kkt, &stage->units, curvature->diagonal);
+    tilt_costs(&stage->face, &attempt->problem, &stage->units, curvature->diagonal);
     lanes = pivot_in_blocks(&stage->face, &attempt->problem, &stage->kkt, &stage->units,
                             curvature->concavity, rounds, lanes, attempt->proposal,
                             &attempt->iterations);
@@ -120,23 +98,30 @@ static mask pivot_and_submit(SparseStage *stage, Attempt *attempt, int rounds, m
 
 /* What one run of the interior point method has come to. */
 typedef struct {
-    real iterations, best, idle;
+    real iterations, best, kappa, idle;
     mask stopped, rays;
 } Progress;
 
-/* The larger of the relative gap and the residuals. */
+/* Beside the goal for the relative gap, which is a multiple of that for the rows. */
 static real interior_error(const SparseStage *stage, const Attempt *attempt)
 {
     const InteriorPoint *method = &stage->method;
+    const Options *options = &attempt->options;
+    real size = absolute(method->value + attempt->problem.offset);
+    real gap = method->mu * method->pairs / (size + 1e-3 * stage->units.objective);
+    double leeway = stage->crossover_rounds ? 1 : fmax(options->gap / options->residual, 1);
+    return greater(gap, ENV("LEE",1) * leeway * method->infeasibility);
+}
+
+/* On the embedding, kappa outgrows tau if there is no solution. */
+static void look_for_certificates(SparseStage *stage, Attempt *attempt, mask lanes, Progress *progress)
+{
+    const Point point = stage->method.point;
     const Problem *problem = &attempt->problem;
-    real linear = ZERO, per_tau = 1 / method->tau;
-    for (int j = 0; j < problem->n; j++)
-        linear = multiply_add(problem->c[j], method->point.value[j], linear);
-    real value = (method->quadratic * per_tau / 2 + linear) * per_tau;
-    real size = lesser(absolute(value), absolute(value + problem->offset));
-    real gap = method->mu * method->pairs * per_tau * per_tau;
-    return greater(gap / (size + 1e-2 * stage->units.objective),
-                   greater(method->primal_error, method->dual_error));
+    if (!any(lanes &= stage->method.kappa > stage->units.objective))
+        return;
+    settle(attempt, lanes & proves_infeasible(&attempt->verifier, problem, &stage->units, point.multiplier, attempt->options.residual), INFEASIBLE);
+    progress->rays |= lanes & attempt->open & is_ray(&attempt->verifier, problem, &stage->units, point.value);
 }
 
 /* Iterates until each open lane has met the goal, or has stopped for good. */
@@ -144,36 +129,23 @@ static void approach(SparseStage *stage, Attempt *attempt, double goal, Progress
 {
     InteriorPoint *method = &stage->method;
     const Problem *problem = &attempt->problem;
-    const double patience = method->homogeneous ? HOMOGENEOUS_PATIENCE : PATIENCE;
+    const double most = fmin(stage->most_iterations, attempt->options.most_iterations);
     for (mask moving = attempt->open & ~progress->stopped;;) {
-        measure(method, problem, &stage->kkt, &stage->units);
-        real error = interior_error(stage, attempt);
-        mask diverges = moving & (method->tau * stage->units.objective < method->kappa);
-        if (any(diverges)) {
-            settle(attempt,
-                   diverges & proves_infeasible(&attempt->verifier, problem, &stage->units,
-                                                method->point.multiplier,
-                                                attempt->options.residual),
-                   INFEASIBLE);
-            progress->rays |=
-                diverges & attempt->open &
-                is_ray(&attempt->verifier, problem, &stage->units, method->point.value);
-        }
-        /* The embedding closes in on a certificate as mu falls, though the error may rise. */
-        real merit = method->homogeneous ? method->mu / stage->units.objective : error;
-        progress->idle = only(~(moving & (merit < 0.9 * progress->best)), progress->idle);
-        progress->best = choose(moving, lesser(progress->best, merit), progress->best);
+        measure(method, problem, &stage->kkt, &stage->units, attempt->verifier.curvature.concavity);
+        look_for_certificates(stage, attempt, moving, progress);
+        const real error = interior_error(stage, attempt);
+        /* The embedding closes in on a certificate as kappa grows, though the error may rise. */
+        const mask advances = (error < 0.9 * progress->best) | (method->kappa > 1.1 * progress->kappa);
+        progress->idle = only(~(moving & advances), progress->idle);
+        progress->best = choose(moving, lesser(progress->best, error), progress->best);
+        progress->kappa = choose(moving, greater(progress->kappa, method->kappa), progress->kappa);
         moving &= attempt->open & ~(error <= goal);
-        progress->stopped |=
-            progress->rays |
-            (moving & ((progress->idle >= patience) | (method->tau < 1e-40) |
-                       (progress->iterations >= (double)stage->most_iterations) |
-                       (progress->iterations >= attempt->options.most_iterations)));
+        const mask is_spent = (progress->idle >= (method->homogeneous ? HOMOGENEOUS_PATIENCE : (double)PATIENCE)) |
+                              (progress->iterations >= most) | (method->kappa > 1e40 * stage->units.objective);
+        progress->stopped |= progress->rays | (moving & is_spent);
         if (!any(moving &= ~progress->stopped))
             return;
-        mask moved =
-            iterate(method, problem, &stage->kkt, attempt->verifier.curvature.concavity, moving);
-        progress->stopped |= moving & ~moved;
+        progress->stopped |= moving & ~iterate(method, problem, &stage->kkt, &stage->units, moving);
         progress->idle += only(moving, splat(1));
         progress->iterations += only(moving, splat(1));
     }
@@ -184,19 +156,18 @@ static mask follow_central_path(SparseStage *stage, Attempt *attempt, mask *feas
 {
     const Problem *problem = &attempt->problem;
     Progress progress = {.best = splat(HUGE_VAL)};
-    start_interior_point(&stage->method, problem, &stage->kkt, &stage->units, stage->ignored,
-                         stage->guess, stage->start_mu);
+    start_interior_point(&stage->method, problem, &stage->units, stage->guess, stage->start_mu);
     double goal = stage->first_goal > 0 ? stage->first_goal : attempt->options.gap;
     for (mask lanes; any(lanes = attempt->open & ~progress.stopped); goal *= GOAL_SHARE) {
         approach(stage, attempt, goal, &progress);
         lanes &= attempt->open & ~progress.rays;
         if (stage->crossover_rounds && any(lanes)) {
-            read_iterate(&stage->method, problem, &stage->kkt, attempt->proposal, stage->face.side);
+            read_iterate(&stage->method, problem, &stage->units, attempt->proposal, stage->face.side);
             *feasible |= pivot_and_submit(stage, attempt, stage->crossover_rounds, lanes);
         }
         lanes &= attempt->open & (goal <= attempt->options.gap ? ALL : progress.stopped);
         if (any(lanes)) {
-            read_iterate(&stage->method, problem, &stage->kkt, attempt->proposal, stage->face.side);
+            read_iterate(&stage->method, problem, &stage->units, attempt->proposal, stage->face.side);
             *feasible |= submit(attempt, lanes).feasible;
         }
         progress.stopped |= goal < LAST_GOAL ? ALL : NONE;
@@ -220,13 +191,15 @@ static void confirm_rays(SparseStage *stage, Attempt *attempt, mask rays)
 
 static void solve_sparse(SparseStage *stage, Attempt *attempt, const Transfer *transfer)
 {
-    const Problem *problem = &attempt->problem;
-    find_units(stage, attempt);
+    Problem *problem = &attempt->problem;
+    classify(problem, stage->ignored);
+    if (stage->units.value.own)
+        size_units(problem, balanced_units(&attempt->verifier, problem), stage->most_cost, &stage->units);
     make_guess(stage, problem, transfer);
     if (stage->rounds) {
         copy(attempt->proposal.value, stage->guess.value, problem->kept);
         copy(attempt->proposal.multiplier, stage->guess.multiplier, problem->kept);
-        guess_face(&stage->face, problem, &stage->kkt, stage->guess);
+        guess_face(&stage->face, problem, &stage->units, stage->guess);
         pivot_and_submit(stage, attempt, stage->rounds, attempt->open);
     }
     if (stage->most_iterations && any(attempt->open)) {
@@ -245,24 +218,30 @@ static void solve_equalities(SparseStage *stage, Attempt *attempt)
     const real *balanced = balanced_units(&attempt->verifier, problem);
     Face *face = &stage->face;
     Mean bends = {0};
-    copy(stage->units.value, balanced, problem->kept);
+    classify(&attempt->problem, NULL);
+    copy(stage->units.value.own, balanced, problem->kept);
     for (int j = 0; j < problem->n; j++)
         include(&bends, problem->diagonal[j] * balanced[j] * balanced[j]);
     for (int i = problem->first[FACTORS]; i < problem->first[KEPT]; i++)
         include(&bends, balanced[i] * balanced[i]);
     stage->units.objective = or_one(mean_of(bends));
-    kkt_set_units(&stage->kkt, problem, &stage->units);
+    derive_stiffness(problem, &stage->units);
     for (int i = 0; i < problem->kept; i++)
         face->side[i] = choose(is_finite(problem->lower[i]), splat(-1),
                                only(is_finite(problem->upper[i]), splat(1)));
     copy(face->cost, problem->c, problem->n);
     fill(attempt->answer.value, problem->kept, 0);
     fill(attempt->answer.multiplier, problem->kept, 0);
-    factor_face(face, problem, &stage->kkt, ZERO);
     for (int pass = 0; pass < stage->rounds; pass++) {
-        face_residuals(face, problem, &stage->kkt, &stage->units, attempt->answer);
-        step_on_face(face, problem, &stage->kkt, attempt->answer, ALL);
+        face_residuals(face, problem, attempt->answer);
+        if (pass == 0)
+            factor_face(face, problem, &stage->kkt, &stage->units, ZERO);
+        else
+            ldl_solve(&stage->kkt.ldl, face->step);
+        step_on_face(face, problem, &stage->units, attempt->answer, ALL, 0);
     }
+    for (int j = 0; j < problem->n; j++)
+        attempt->answer.multiplier[j] = only(face->side[j] != 0, attempt->answer.multiplier[j]);
     settle(attempt, ALL, SOLVED);
 }
 

@@ -24,7 +24,8 @@ typedef struct {
     double enough; /* An instance stops once its squared residual is below this times the gap. */
     const double *units;
     const float *relaxation, *momentum, *resolvent;
-    float *z, *change, *lower, *upper, *q, *free_q, *reflected, *residual; /* A row for each lane. */
+    float *z, *change, *lower, *upper, *q, *free_q, *reflected,
+        *residual; /* A row for each lane. */
 } Splitting;
 
 static void read_splitting(Reader *reader, int size, Splitting *steps)
@@ -41,7 +42,8 @@ static void read_splitting(Reader *reader, int size, Splitting *steps)
     float **tables[] = {&steps->z, &steps->change, &steps->lower,     &steps->upper,
                         &steps->q, &steps->free_q, &steps->reflected, &steps->residual};
     for (size_t k = 0; k < sizeof tables / sizeof *tables; k++)
-        *tables[k] = reserve(reader, steps->most_steps ? LANES * (size_t)steps->width : 0, sizeof(float));
+        *tables[k] =
+            reserve(reader, steps->most_steps ? LANES * (size_t)steps->width : 0, sizeof(float));
 }
 
 INLINE floats add_float_product(float a, floats b, floats c)
@@ -61,7 +63,8 @@ static void multiply_resolvent(const Splitting *steps)
 {
     const int size = steps->size, width = steps->width;
     for (int first = 0; first < width; first += 2 * FLOATS) {
-        const float *row = steps->resolvent + (ptrdiff_t)(first / STRIP) * size * STRIP + first % STRIP;
+        const float *row =
+            steps->resolvent + (ptrdiff_t)(first / STRIP) * size * STRIP + first % STRIP;
         floats sums[LANES][2] = {0};
         for (int j = 0; j < size; j++, row += STRIP) {
             const floats left = ((const floats *)row)[0], right = ((const floats *)row)[1];
@@ -94,7 +97,8 @@ static void begin_steps(Splitting *steps, const double *pinned, const real *q, c
                         const real *upper, const real *start)
 {
     const int width = steps->width;
-    float *tables[] = {steps->z, steps->change, steps->lower, steps->upper, steps->q, steps->free_q};
+    float *tables[] = {steps->z,     steps->change, steps->lower,
+                       steps->upper, steps->q,      steps->free_q};
     for (size_t k = 0; k < sizeof tables / sizeof *tables; k++)
         memset(tables[k], 0, sizeof(float) * LANES * (size_t)width);
     for (int k = 0; k < steps->size; k++) {
@@ -111,7 +115,8 @@ static void begin_steps(Splitting *steps, const double *pinned, const real *q, c
 /* Returns the lane's squared residual before the step. */
 static double advance(const Splitting *steps, int lane, int step)
 {
-    const int first = lane * steps->width, place = step < steps->schedule ? step : steps->schedule - 1;
+    const int first = lane * steps->width,
+              place = step < steps->schedule ? step : steps->schedule - 1;
     const float relaxation = steps->relaxation[place], momentum = steps->momentum[place];
     floats squares = {0};
     for (int k = first; k < first + steps->width; k++)
@@ -149,7 +154,8 @@ static real take_steps(Splitting *steps, const double *pinned, const real *q, co
         EACH_LANE(lane) z[lane] = steps->z[lane * steps->width + k];
         EACH_LANE(lane) value[lane] = clipped(steps, lane * steps->width + k);
         real limit = choose(z < value, lower[k], upper[k]);
-        start[k] = choose(z == value, value * steps->units[k], limit + (z - value) / steps->units[k]);
+        start[k] =
+            choose(z == value, value * steps->units[k], limit + (z - value) / steps->units[k]);
     }
     return taken;
 }

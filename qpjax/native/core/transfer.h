@@ -9,7 +9,7 @@ static const double NO_LIMIT = 1e20; /* A limit from here on is infinite. */
 
 /* A matrix's entry is the sum of the input's numbers that have it as their target. */
 typedef struct {
-    int input, count;
+    int input, length, count;
     const int32_t *places, *targets;
     double weight;
     double *shared; /* Room for the entries, if the plan has none and the batch shares them. */
@@ -43,6 +43,7 @@ static void read_transfer(Reader *reader, const Batch *batch, Problem *problem, 
         Source *source = &transfer->sources[k];
         Matrix *matrix = &problem->matrices[k];
         source->input = read_int(reader);
+        source->length = read_int(reader);
         source->count = read_int(reader);
         source->places = read_array(reader);
         source->targets = read_array(reader);
@@ -55,48 +56,84 @@ static void read_transfer(Reader *reader, const Batch *batch, Problem *problem, 
     }
 }
 
-/* Each lane's row of an array. */
+/* Each lane's row of an array. Neighbouring numbers pass through a square, LANES at a time. */
 typedef struct {
     char *lanes[LANES];
-    int single, present;
+    int single, present, is_shared, length;
+    int first; /* The place that the square begins at. */
+    real square[LANES];
 } Rows;
 
-static Rows input_rows(const Transfer *transfer, int input)
+static Rows input_rows(const Transfer *transfer, int input, int length)
 {
     const Batch *batch = transfer->batch;
-    Rows rows = {.single = (int)batch->single, .present = batch->inputs[input].data != NULL};
+    Rows rows = {.single = (int)batch->single, .present = batch->inputs[input].data != NULL,
+                 .is_shared = is_shared(batch, input), .length = length, .first = -LANES};
     for (int lane = 0; lane < LANES && rows.present; lane++)
-        rows.lanes[lane] =
-            (char *)batch->inputs[input].data +
-            input_offset(batch, input, transfer->instances[lane]) * (rows.single ? 4 : 8);
+        rows.lanes[lane] = (char *)batch->inputs[input].data +
+                           input_offset(batch, input, transfer->instances[lane]) * (rows.single ? 4 : 8);
     return rows;
 }
 
 static Rows output_rows(const Transfer *transfer, void *array, int length)
 {
-    Rows rows = {.single = (int)transfer->batch->single, .present = array != NULL};
-    for (int lane = 0; lane < LANES && rows.present; lane++)
-        rows.lanes[lane] =
-            (char *)array + transfer->instances[lane] * length * (rows.single ? 4 : 8);
+    Rows rows = {.single = (int)transfer->batch->single, .present = array != NULL, .length = length};
+    for (int lane = 0; lane < transfer->count && rows.present; lane++)
+        rows.lanes[lane] = (char *)array + transfer->instances[lane] * length * (rows.single ? 4 : 8);
     return rows;
 }
 
-INLINE real get(const Rows *rows, int place, double absent)
+INLINE double number_at(const Rows *rows, int lane, int place)
 {
-    real number = splat(absent);
-    if (rows->present && rows->single)
-        EACH_LANE(lane) number[lane] = ((const float *)rows->lanes[lane])[place];
-    else if (rows->present)
-        EACH_LANE(lane) number[lane] = ((const double *)rows->lanes[lane])[place];
-    return number;
+    return rows->single ? ((const float *)rows->lanes[lane])[place] : ((const double *)rows->lanes[lane])[place];
 }
 
-INLINE void put(const Rows *rows, int place, real number)
+static void fetch_square(Rows *rows, int first)
 {
-    if (rows->present && rows->single)
-        EACH_LANE(lane)((float *)rows->lanes[lane])[place] = (float)number[lane];
-    else if (rows->present)
-        EACH_LANE(lane)((double *)rows->lanes[lane])[place] = number[lane];
+    real square[LANES];
+    rows->first = first;
+    if (!rows->single && first + LANES <= rows->length) {
+        EACH_LANE(lane) square[lane] = *(const real *)((const double *)rows->lanes[lane] + first);
+        transpose(square);
+        copy(rows->square, square, LANES);
+        return;
+    }
+    for (int k = 0; k < LANES && first + k < rows->length; k++)
+        EACH_LANE(lane) rows->square[k][lane] = number_at(rows, lane, first + k);
+}
+
+/* It is fastest if the places mostly follow each other. */
+INLINE real get(Rows *rows, int place, double absent)
+{
+    if (!rows->present || rows->is_shared)
+        return splat(rows->present ? number_at(rows, 0, place) : absent);
+    if ((unsigned)(place - rows->first) >= LANES)
+        fetch_square(rows, place);
+    return rows->square[place - rows->first];
+}
+
+static void put_one(const Rows *rows, int place, real number)
+{
+    for (int lane = 0; lane < LANES && rows->lanes[lane]; lane++)
+        if (rows->single)
+            ((float *)rows->lanes[lane])[place] = (float)number[lane];
+        else
+            ((double *)rows->lanes[lane])[place] = number[lane];
+}
+
+static void put_vector(const Rows *rows, const real *vector)
+{
+    int place = 0;
+    for (; place + LANES <= rows->length && rows->present && !rows->single; place += LANES) {
+        real square[LANES];
+        copy(square, vector + place, LANES);
+        transpose(square);
+        EACH_LANE(lane)
+        if (rows->lanes[lane])
+            *(real *)((double *)rows->lanes[lane] + place) = square[lane];
+    }
+    for (; place < rows->length && rows->present; place++)
+        put_one(rows, place, vector[place]);
 }
 
 static void load_shared_matrices(Transfer *transfer, Problem *problem)
@@ -134,7 +171,7 @@ static mask load_instances(const Transfer *transfer, Problem *problem)
         real *entries = problem->matrices[k].own;
         if (!entries)
             continue;
-        const Rows rows = input_rows(transfer, source.input);
+        Rows rows = input_rows(transfer, source.input, source.length);
         fill(entries, problem->matrices[k].entries, 0);
         for (int e = 0; e < source.count; e++) {
             real entry = get(&rows, source.places[e], 0);
@@ -147,9 +184,9 @@ static mask load_instances(const Transfer *transfer, Problem *problem)
     add_product(&problem->matrices[DIAGONAL], SIGNED, problem->c, problem->diagonal);
 
     real *lower = problem->lower, *upper = problem->upper;
-    const Rows c = input_rows(transfer, C), lb = input_rows(transfer, LB);
-    const Rows ub = input_rows(transfer, UB), b = input_rows(transfer, B);
-    const Rows b_eq = input_rows(transfer, B_EQ), offset = input_rows(transfer, OFFSET);
+    Rows c = input_rows(transfer, C, n), lb = input_rows(transfer, LB, n), ub = input_rows(transfer, UB, n);
+    Rows b = input_rows(transfer, B, transfer->m), negated_b = b;
+    Rows b_eq = input_rows(transfer, B_EQ, transfer->p), offset = input_rows(transfer, OFFSET, 1);
     valid &= is_finite(problem->offset = get(&offset, 0, 0));
     for (int j = 0; j < n; j++) {
         valid &= is_finite(problem->c[j] = get(&c, j, 0));
@@ -160,7 +197,7 @@ static mask load_instances(const Transfer *transfer, Problem *problem)
         valid &= is_finite(lower[i] = upper[i] = i < n + transfer->p ? get(&b_eq, i - n, 0) : ZERO);
     for (int i = problem->first[KEPT], row = 0; i < problem->count; i++, row++) {
         int negative = transfer->lower_rows[row];
-        lower[i] = negative < 0 ? splat(-HUGE_VAL) : -as_limit(get(&b, negative, 0));
+        lower[i] = negative < 0 ? splat(-HUGE_VAL) : -as_limit(get(&negated_b, negative, 0));
         upper[i] = as_limit(get(&b, transfer->upper_rows[row], 0));
     }
     for (int i = 0; i < problem->count; i++)
@@ -170,12 +207,17 @@ static mask load_instances(const Transfer *transfer, Problem *problem)
 
 INLINE real finite_part(real number) { return only(is_finite(number), number); }
 
+INLINE int part_length(const Transfer *transfer, const Problem *problem, int part)
+{
+    return part == DUAL_INEQ ? transfer->m : part == DUAL_EQ ? transfer->p : problem->n;
+}
+
 /* The caller's start, or what an earlier stage left. Only x is given of the values. */
 static void load_start(const Transfer *transfer, const Problem *problem, Point point)
 {
     Rows parts[POINT_PARTS];
     for (int part = 0; part < POINT_PARTS; part++)
-        parts[part] = input_rows(transfer, START + part);
+        parts[part] = input_rows(transfer, START + part, part_length(transfer, problem, part));
     fill(point.multiplier, problem->count, 0);
     for (int j = 0; j < problem->n; j++) {
         point.value[j] = finite_part(get(&parts[X], j, 0));
@@ -193,29 +235,30 @@ static void load_start(const Transfer *transfer, const Problem *problem, Point p
 
 /* With `clipped`, an inequality's multiplier goes to the side that its sign says. Otherwise it goes
  * to the side that has a limit. */
-static void store_point(const Transfer *transfer, const Problem *problem, Point point, int clipped)
+static void store_point(const Transfer *transfer, const Problem *problem, Point point, int clipped, real *scratch)
 {
-    const int n = problem->n, lengths[POINT_PARTS] = {n, transfer->m, transfer->p, n, n};
     Rows parts[POINT_PARTS];
     for (int part = 0; part < POINT_PARTS; part++)
-        parts[part] = output_rows(transfer, transfer->batch->point[part], lengths[part]);
-    for (int j = 0; j < n; j++) {
-        real y = point.multiplier[j];
-        mask at_lower = clipped ? y < 0 : is_finite(problem->lower[j]);
-        put(&parts[X], j, point.value[j]);
-        put(&parts[DUAL_LB], j, only(at_lower, -y));
-        put(&parts[DUAL_UB], j, only(~at_lower, y));
+        parts[part] = output_rows(transfer, transfer->batch->point[part], part_length(transfer, problem, part));
+    put_vector(&parts[X], point.value);
+    put_vector(&parts[DUAL_EQ], point.multiplier + problem->n);
+    for (int part = DUAL_LB; part <= DUAL_UB; part++) {
+        for (int j = 0; j < problem->n; j++) {
+            real y = point.multiplier[j];
+            mask at_lower = clipped ? y < 0 : is_finite(problem->lower[j]);
+            scratch[j] = part == DUAL_LB ? only(at_lower, -y) : only(~at_lower, y);
+        }
+        put_vector(&parts[part], scratch);
     }
-    for (int k = 0; k < transfer->p; k++)
-        put(&parts[DUAL_EQ], k, point.multiplier[n + k]);
     for (int lane = 0; lane < transfer->count && transfer->m; lane++)
         memset(parts[DUAL_INEQ].lanes[lane], 0, (size_t)transfer->m * (parts[X].single ? 4 : 8));
     for (int i = problem->first[KEPT], row = 0; i < problem->kept; i++, row++) {
         real y = point.multiplier[i];
         mask at_lower = clipped ? y < 0 : is_finite(problem->lower[i]);
-        put(&parts[DUAL_INEQ], transfer->upper_rows[row], only(~at_lower, y));
-        if (transfer->lower_rows[row] >= 0)
-            put(&parts[DUAL_INEQ], transfer->lower_rows[row], only(at_lower, -y));
+        if (any(~at_lower & (y != 0)))
+            put_one(&parts[DUAL_INEQ], transfer->upper_rows[row], only(~at_lower & (y != 0), y));
+        if (transfer->lower_rows[row] >= 0 && any(at_lower))
+            put_one(&parts[DUAL_INEQ], transfer->lower_rows[row], only(at_lower, -y));
     }
 }
 

@@ -62,7 +62,8 @@ static const real *balanced_units(Verifier *verifier, const Problem *problem)
 /* The error that each variable may have. It must be negligible by every measure of that variable's
  * size: beside the others in balanced units, beside its own bounds, and in the objective, whose
  * terms add up to `size`. */
-static void find_noise(Verifier *verifier, const Problem *problem, const real *x, real size, double relative)
+static void find_noise(Verifier *verifier, const Problem *problem, const real *x, real size,
+                       double relative)
 {
     const real *units = balanced_units(verifier, problem);
     real extent = ZERO;
