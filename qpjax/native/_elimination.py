@@ -17,6 +17,11 @@ class Elimination(NamedTuple):
     position: Int[np.ndarray, " size"]
     below: list[Int[np.ndarray, " _"]]  # The later positions in each column of L, sorted.
 
+    def reordered(self, positions: Int[np.ndarray, " size"]) -> "Elimination":
+        """With the columns in another order, in which each still follows its children."""
+        moved, order = np.argsort(positions).astype(np.int32), self.order[positions]
+        return Elimination(order, np.argsort(order), [moved[self.below[k]] for k in positions])
+
 
 def eliminate(
     size: int, rows: Int[np.ndarray, " entries"], columns: Int[np.ndarray, " entries"]
@@ -28,10 +33,7 @@ def eliminate(
     order = _minimum_degree(graph)
     below = _columns_of_factor(graph[order][:, order])
     # In postorder a column follows its children, which puts those of one pattern side by side.
-    postorder = _postorder(below)
-    moved = np.argsort(postorder).astype(np.int32)
-    order = order[postorder]
-    return Elimination(order, np.argsort(order), [moved[below[k]] for k in postorder])
+    return Elimination(order, np.argsort(order), below).reordered(_postorder(below))
 
 
 def _minimum_degree(graph: scipy.sparse.csr_array) -> Int[np.ndarray, " size"]:

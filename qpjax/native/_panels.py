@@ -14,9 +14,9 @@ _WORTH_PADDING = 8
 
 class Panels:
     def __init__(self, elimination: Elimination) -> None:
-        self._elimination, below = elimination, elimination.below
-        size, firsts = len(below), _first_columns(below)
-        self._widths = np.diff(firsts, append=size)
+        self._elimination, self._widths = _by_level(elimination)
+        below, firsts = self._elimination.below, np.cumsum(self._widths) - self._widths
+        size = len(below)
         self._firsts, self._panel_of = firsts, np.repeat(np.arange(len(firsts)), self._widths)
         lists = [
             part
@@ -72,6 +72,24 @@ class Panels:
             np.r_[np.arange(tallest), listed],
             self._elimination.order[rows],
         ]
+
+
+def _by_level(elimination: Elimination) -> tuple[Elimination, Int[np.ndarray, " panels"]]:
+    """Panels that do not wait for each other go side by side, so that the processor overlaps them.
+
+    It also returns their widths.
+    """
+    below = elimination.below
+    firsts = _first_columns(below)
+    widths = np.diff(firsts, append=len(below))
+    panel_of, levels = np.repeat(np.arange(len(firsts)), widths), [0] * len(firsts)
+    rows = [below[last] for last in firsts + widths - 1]
+    for panel, own in enumerate(rows):
+        if len(own):
+            parent = panel_of[own[0]]
+            levels[parent] = max(levels[parent], levels[panel] + 1)
+    order = np.lexsort((list(map(len, rows)), widths, levels))
+    return elimination.reordered(np.argsort(np.argsort(order)[panel_of], kind="stable")), widths[order]
 
 
 def _first_columns(below: list[Int[np.ndarray, " _"]]) -> Int[np.ndarray, " panels"]:
