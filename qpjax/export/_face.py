@@ -30,8 +30,7 @@ class Face:
         self.Q, self.factor = split_hessian(first)
         self.R = scipy.sparse.csr_array(constraints.normals(first)[self.n :])
         is_variable = np.arange(constraints.count) < self.n
-        # A direct dictionary's face pins every variable and no row.
-        self.pinned = reference.side != 0 if blueprint.factorised else is_variable
+        self.pinned = reference.side != 0
         self._free, self._held = (
             np.flatnonzero(mask)
             for mask in (is_variable & ~self.pinned, ~is_variable & self.pinned)

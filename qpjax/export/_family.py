@@ -11,7 +11,7 @@ from qpjax.export._columns import by_columns
 from qpjax.export._face import Face
 from qpjax.export._proposals import neighbours, splitting, steps_pay
 from qpjax.export._stages import first_stage, last_stage, loaded_rows
-from qpjax.faces import Blueprint, Structure, on_device, variable_units
+from qpjax.faces import Blueprint, Planner, Structure, on_device, variable_units
 
 
 def vectors(structure: Structure) -> dict[str, Float[np.ndarray, " _"]]:
@@ -29,7 +29,7 @@ def family_table(structure: Structure, blueprint: Blueprint) -> dict[str, Any]:
     if not steps_pay(blueprint, face.pinned[blueprint.candidates]):
         blueprint = blueprint.replace(step_sizes=None)
     with jax.enable_x64(True):
-        stage = blueprint.build(structure)
+        stage = blueprint.build(structure, Planner(structure).dictionary(blueprint))
         of_x = np.asarray(jax.jit(variable_units)(on_device(structure.first)))
     curvature, units = structure.verifier.curvature, stage.dictionary.candidates.value_units
     assert curvature is not None

@@ -13,12 +13,12 @@ import numpy as np
 from qpjax._atomic import PathLike, atomic_file, atomic_folder, expanded, refuse_existing
 from qpjax.export._family import family_table, vectors
 from qpjax.export._literals import initialiser, numbers, strings
-from qpjax.faces import BandedBlueprint, Blueprint, Structure
+from qpjax.faces import Blueprint, Structure
 
 
 def export_solver(
     structure: Structure,
-    blueprints: Sequence[Blueprint | BandedBlueprint],
+    blueprint: Blueprint | None,
     folder: PathLike,
     *,
     prefix: str = "qpjax",
@@ -30,7 +30,7 @@ def export_solver(
     Raises:
         ValueError: If the model cannot be exported, or `prefix` cannot begin a name in C.
     """
-    blueprint, folder = _exportable(structure, blueprints), expanded(folder)
+    blueprint, folder = _exportable(structure, blueprint), expanded(folder)
     if not isinstance(prefix, str) or not re.fullmatch("[A-Za-z][A-Za-z0-9_]*", prefix):
         raise ValueError(
             f"the prefix must be an ASCII letter, then letters, digits or underscores: {prefix!r}"
@@ -52,13 +52,13 @@ def export_solver(
     _write(folder, {name: _filled(name, prefix, own) for name, own in parts.items()}, overwrite)
 
 
-def _exportable(structure: Structure, blueprints: Sequence[Any]) -> Blueprint:
+def _exportable(structure: Structure, blueprint: Blueprint | None) -> Blueprint:
     if structure.varying:
         raise ValueError(
             f"cannot export this model: its instances differ in {' and '.join(structure.varying)}, "
             "and the C solver needs matrices that they all share"
         )
-    if not blueprints or not isinstance(blueprints[0], Blueprint):
+    if blueprint is None:
         raise ValueError(
             "cannot export this model: it uses a full solver, as the face method was slower or "
             'too large for its family. Fit it with method="face" (--method face)'
@@ -71,7 +71,7 @@ def _exportable(structure: Structure, blueprints: Sequence[Any]) -> Blueprint:
     curvature = structure.verifier.curvature
     if curvature is None or not curvature.convex:
         raise ValueError("cannot export this model: its Q is not convex, so nothing can be proven")
-    return blueprints[0]
+    return blueprint
 
 
 def _layout(table: dict[str, Any], fields: list[str], prefix: str) -> str:

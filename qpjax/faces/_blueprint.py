@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from qpjax.faces._dictionary import Dictionary
-from qpjax.faces._direct import DirectDictionary
 from qpjax.faces._nearest import Nearest
 from qpjax.faces._reference import Reference
 from qpjax.faces._splitting import Splitting, StepSizes
@@ -21,28 +20,21 @@ from qpjax.faces._structure import Structure
 class Blueprint:
     reference: Reference
     candidates: Int[np.ndarray, " candidates"]
-    factorised: bool  # Whether the dictionary is of the reference face, or direct.
     capacity: int
     nearest: Nearest | None = None
     step_sizes: StepSizes | None = None
     most_steps: int = 0
     enough: float = 0.0
-    steps_in_float32: bool = True
+    steps_in_float32: bool = True  # In JAX. The core's always are.
 
     def replace(self, **fields: Any) -> Self:
         return dataclasses.replace(self, **fields)
 
-    def build(self, structure: Structure, like: Stage | None = None) -> Stage:
-        """`like` is a stage with the same reference and candidates, whose dictionary is reused."""
-        if like is None:
-            kind = Dictionary if self.factorised else DirectDictionary
-            new = kind.of(structure.first, structure.constraints, self.reference, self.candidates)
-            dictionary, verifier = on_device((new, structure.verifier))
-        else:
-            dictionary, verifier = like.dictionary, like.verifier
+    def build(self, structure: Structure, dictionary: Dictionary) -> Stage:
+        """The stage in JAX, from its dictionary in NumPy."""
+        dictionary, verifier = on_device((dictionary, structure.verifier))
         splitting = None
         if self.step_sizes is not None:
-            assert isinstance(dictionary, Dictionary)
             dtype = np.dtype(np.float32) if self.steps_in_float32 else dictionary.matrix.dtype
             problem = dictionary.matrix, dictionary.candidates.pinned, on_device(self.step_sizes)
             matrix, pinned, sizes = jax.device_get(problem)
@@ -57,9 +49,9 @@ class Blueprint:
             capacity=self.capacity,
         )
 
-    def natural_units(self, stage: Stage) -> Float[np.ndarray, " candidates"]:
+    def natural_units(self, dictionary: Dictionary) -> Float[np.ndarray, " candidates"]:
         """The splitting's `log_units` before any training: those of the reference."""
-        own = np.asarray(stage.dictionary.candidates.value_units)
+        own = np.asarray(dictionary.candidates.value_units)
         return np.log(self.reference.value_units[self.candidates] / own)
 
 

@@ -10,7 +10,7 @@ projected onto its own k columns of D, and the right columns make the projection
 """
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,9 @@ class Response:
 
         on_face = scipy.sparse.eye_array(len(pinned), format="csc")[:, pinned]
         # Each candidate's w.
-        self.outputs = scipy.sparse.hstack([diagonal(1.0 * ~pinned) @ normals, -on_face], "csr")[chosen]
+        self.outputs = scipy.sparse.hstack([diagonal(1.0 * ~pinned) @ normals, -on_face], "csr")[
+            chosen
+        ]
         # In the user's units: the free variables' values, and the other constraints' multipliers.
         is_variable = np.arange(len(pinned)) < n
         wanted = ~np.isin(np.arange(len(pinned)), chosen)

@@ -15,11 +15,15 @@ from qpjax.faces._structure import Structure
 _PADDING, _STRIP = 8, 32  # As in `dense.h` and `splitting.h`.
 
 
-class DictionaryPlanner:
+class DictionaryPlan:
     """For blueprints with one reference face and one set of candidates."""
 
     def __init__(self, structure: Structure, blueprint: Blueprint) -> None:
-        constraints, reference, chosen = structure.constraints, blueprint.reference, blueprint.candidates
+        constraints, reference, chosen = (
+            structure.constraints,
+            blueprint.reference,
+            blueprint.candidates,
+        )
         response = Response(structure.first, constraints, reference, chosen)
         self.dictionary = Dictionary.of(response)
         candidates: Any = self.dictionary.candidates
@@ -43,7 +47,9 @@ class DictionaryPlanner:
         ]
 
     def __call__(self, blueprint: Blueprint) -> native.Plan:
-        matrix, pinned = map(np.asarray, (self.dictionary.matrix, self.dictionary.candidates.pinned))
+        matrix, pinned = map(
+            np.asarray, (self.dictionary.matrix, self.dictionary.candidates.pinned)
+        )
         nearest = blueprint.nearest and native.Neighbours(**vars(blueprint.nearest))
         return native.pack(
             [

@@ -24,6 +24,8 @@ from qpjax.problem import (
 
 # A constraint is active if its slack is below this share of its size. Keyed by the float's bits.
 _ACTIVE = {64: 1e-7, 32: 1e-5}
+# A constraint whose margin is normal and this many deviations wide changes once in 10^5 instances.
+_SAFE_DEVIATIONS = 4.3
 _SUSPECT = 0.25  # A remoteness that is always within reach.
 
 Table = Float[np.ndarray, "count constraints"]
@@ -90,6 +92,12 @@ class Observations:
     @property
     def count(self) -> int:
         return len(self.side)
+
+    @property
+    def reach(self) -> float:
+        """How many standard deviations a later instance may go beyond all of these."""
+        reached = 0.87 * np.sqrt(2 * np.log(self.count))  # The expected extreme of so many normals.
+        return max(_SAFE_DEVIATIONS - reached, 0.5)
 
     @property
     def first(self) -> QP:

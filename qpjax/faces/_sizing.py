@@ -10,25 +10,22 @@ from qpjax.faces._reference import Reference
 # The limits on a dictionary's size.
 MOST_CANDIDATES = 2048
 MOST_ENTRIES = 2**24
-# A direct dictionary's matrix is made anew for each instance.
-_MOST_SPARE_DIRECT_CANDIDATES = 256
-# A constraint whose margin is normal and this many deviations wide changes once in 10^5 instances.
-_SAFE_DEVIATIONS = 4.3
 _SPARE_PIVOTS = 32
 
 
 def wide(seen: Observations) -> Blueprint | None:
-    """With every constraint that the limits leave room for. None if the family needs more."""
+    """With every constraint that the limits leave room for. None if the family has no dictionary."""
     return _blueprint(seen, np.inf)
 
 
-def narrow(seen: Observations, reference: Reference | None = None) -> Blueprint | None:
+def narrow(
+    seen: Observations, reference: Reference | None = None, *, limited: bool = True
+) -> Blueprint | None:
     """With the constraints that changed state in the past, and those that came near to it.
 
     `reference` is that of `wide` for the same observations, which saves finding it again.
     """
-    reached = 0.87 * np.sqrt(2 * np.log(seen.count))  # The expected extreme of so many normals.
-    return _blueprint(seen, max(_SAFE_DEVIATIONS - reached, 0.5), reference=reference)
+    return _blueprint(seen, seen.reach, limited, reference)
 
 
 def untrained(seen: Observations) -> Blueprint | None:
@@ -39,9 +36,7 @@ def untrained(seen: Observations) -> Blueprint | None:
 def unknowns(seen: Observations, blueprint: Blueprint) -> Int[np.ndarray, " count"]:
     """Each past instance's k."""
     chosen = blueprint.candidates
-    pinned = (
-        blueprint.reference.side[chosen] != 0 if blueprint.factorised else chosen < seen.first.n
-    )
+    pinned = blueprint.reference.side[chosen] != 0
     return np.sum((seen.side[:, chosen] != 0) != pinned, axis=1)
 
 
@@ -54,24 +49,18 @@ def _blueprint(
     data = int(usual.c_varies.sum() + usual.limit_varies.sum())
     most = min(MOST_CANDIDATES, MOST_ENTRIES // size - data) if limited else constraints.count
     changed = remoteness == 0
-    factorised = bool(
-        not seen.structure.varying and changed.sum() <= most and data * size <= MOST_ENTRIES
+    if seen.structure.varying or changed.sum() > most or (limited and data * size > MOST_ENTRIES):
+        return None
+    reference = reference or Reference.nonsingular(
+        seen, _nearest(changed, remoteness, np.inf, most)
     )
-    if factorised:
-        reference = reference or Reference.nonsingular(
-            seen, _nearest(changed, remoteness, np.inf, most)
-        )
-        # A redundant equality follows from the others, and one that is verified needs no more.
-        needed = changed | ((reference.side != 0) != (seen.side[0] != 0))
-        needed &= everything < constraints.first_equality
-    else:
-        reference = usual
-        needed = changed | ((everything < constraints.n) == (seen.side[0] == 0))
-        most = max(2 * int(needed.sum()), _MOST_SPARE_DIRECT_CANDIDATES) if limited else most
+    # A redundant equality follows from the others, and one that is verified needs no more.
+    needed = changed | ((reference.side != 0) != (seen.side[0] != 0))
+    needed &= everything < constraints.first_equality
     if limited and needed.sum() > MOST_CANDIDATES:
         return None
     chosen = _nearest(needed, remoteness, reach, min(most, MOST_CANDIDATES) if limited else most)
-    blueprint = Blueprint(reference=reference, candidates=chosen, factorised=factorised, capacity=0)
+    blueprint = Blueprint(reference=reference, candidates=chosen, capacity=0)
     return blueprint.replace(capacity=2 * int(unknowns(seen, blueprint).max()) + _SPARE_PIVOTS)
 
 

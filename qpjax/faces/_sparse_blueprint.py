@@ -31,15 +31,15 @@ class SparseBlueprint:
     nearest: Nearest | None = None  # Over all constraints, in these units.
 
     @classmethod
-    def of(cls, seen: Observations, reach: float) -> Self:
-        """It ignores the limits that stayed more than `reach` standard deviations away."""
+    def of(cls, seen: Observations) -> Self:
+        """It ignores the limits that stayed out of reach."""
         ignored = np.zeros(seen.constraints.count, np.int8)
         for bit, slack in ((LOWER, seen.values - seen.lower), (UPPER, seen.upper - seen.values)):
             is_finite = np.isfinite(slack)
             spread = np.where(is_finite, slack, 0).std(axis=0) + 1e-3 * seen.value_units
             was_active = (seen.side == (1 if bit == UPPER else -1)).any(axis=0)
             was_active |= (seen.lower >= seen.upper).any(axis=0)
-            ignored[~was_active & (slack.min(axis=0) > reach * spread)] += bit
+            ignored[~was_active & (slack.min(axis=0) > seen.reach * spread)] += bit
         return cls(
             strategy=native.Strategy(),
             value_units=seen.value_units,
@@ -52,10 +52,15 @@ class SparseBlueprint:
     def replace(self, **fields: Any) -> Self:
         return dataclasses.replace(self, **fields)
 
+    def blind_to(self, excluded: Bool[np.ndarray, " past"]) -> Self:
+        return self.replace(nearest=self.nearest and self.nearest.without(excluded))
+
     def neighbours(self, seen: Observations, past: Int[np.ndarray, " past"]) -> Nearest:
         """Instances are compared by their costs and limits."""
         costs = np.pad(seen.c[past], ((0, 0), (0, seen.constraints.count - seen.first.n)))
-        lower, upper, values = (v[past] / self.value_units for v in (seen.lower, seen.upper, seen.values))
+        lower, upper, values = (
+            v[past] / self.value_units for v in (seen.lower, seen.upper, seen.values)
+        )
         # A solver leaves an active value a little off its limit.
         values = np.where(seen.side[past] > 0, upper, np.where(seen.side[past] < 0, lower, values))
         multipliers = seen.forces[past] * self.value_units / self.objective_unit

@@ -8,7 +8,6 @@ from jaxtyping import Array, Float
 
 from qpjax.faces._complementarity import Complementarity, Point
 from qpjax.faces._dictionary import Dictionary
-from qpjax.faces._direct import DirectDictionary
 from qpjax.faces._nearest import Nearest
 from qpjax.faces._pivots import pivot
 from qpjax.faces._splitting import Splitting
@@ -19,7 +18,7 @@ from qpjax.problem import QP, Solution
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Stage:
-    dictionary: Dictionary | DirectDictionary
+    dictionary: Dictionary
     verifier: Verifier
     nearest: Nearest | None  # None starts from an earlier answer, or else the reference face.
     splitting: Splitting | None

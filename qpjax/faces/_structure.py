@@ -13,7 +13,7 @@ from qpjax import native
 from qpjax.faces._constraints import Constraints
 from qpjax.faces._curvature import Curvature, curved_share
 from qpjax.faces._verification import Verifier
-from qpjax.problem import QP, Matrices, amended, first_instance, is_structured, varying_fields
+from qpjax.problem import QP, amended, first_instance, is_structured, varying_fields
 
 MATRICES = ("Q", "A", "A_eq")
 _SAMPLES_OF_Q = 16
@@ -54,10 +54,6 @@ class Structure:
     @functools.cached_property
     def constraints(self) -> Constraints:
         return Constraints.of(self.first, paired="A" not in self.varying)
-
-    @functools.cached_property
-    def matrices(self) -> Matrices | None:
-        return None if self.varying else Matrices.of(self.first)
 
     @functools.cached_property
     def curvature(self) -> Curvature | None:

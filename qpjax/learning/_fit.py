@@ -160,7 +160,7 @@ def fit(
     if literal and not learner.has_literal_form:
         raise ValueError(f"literal is an option of method='mlp', not of {name!r}")
 
-    given = Instances.of(train, names, padded=learner.mixed_sizes)
+    given = Instances.of(train, names, padded=learner.mixed_sizes, dense=learner.dimension != "own")
     dimension, count = _checked_k(k, learner, given), len(given.names)
     if (holdout or 0) >= count:
         raise ValueError(f"holdout = {holdout} leaves none of the {count} instances to fit on")

@@ -21,7 +21,10 @@ def learn(method: Method, task: Task, k: int) -> Model:
     name, learned = settings.method, method.learn(task, k)
     if isinstance(learned, ExactFit):
         engine: Any = learned.engine
-        name, report = name if engine.uses_faces else "solver", learned.report
+        name, report = (
+            name if engine.uses_faces or not getattr(method, "or_full_solver", True) else "solver",
+            learned.report,
+        )
     else:
         projector, curve, best = (
             select_and_refit(learned, settings)

@@ -8,15 +8,16 @@ from qpjax.native._library import Accuracy, is_available
 from qpjax.native._linear_maps import linear_map_items
 from qpjax.native._plan import Plan, pack
 from qpjax.native._stages import (
-    LAST_RESORTS,
     Facts,
     Lessons,
     Method,
     Neighbours,
     Strategy,
+    checking_plan,
     derivative_plan,
     neighbour_items,
     opening,
     sparse_plan,
+    suits_active_set,
     untrained_plans,
 )

@@ -94,7 +94,14 @@ class Layout:
         for matrix in self._matrices:
             read = slice(None if matrix.values is None else 0)
             places, targets = matrix.places[read], matrix.tiling.targets[read]
-            items += [int(matrix.field), places.max(initial=0) + 1, len(places), places, targets, float(matrix.weight)]
+            items += [
+                int(matrix.field),
+                places.max(initial=0) + 1,
+                len(places),
+                places,
+                targets,
+                float(matrix.weight),
+            ]
         return items
 
     @functools.cached_property

@@ -45,7 +45,12 @@ def _substitutions(constant: np.ndarray, left: Any, factors: Any, right: Any) ->
         [scipy.sparse.csr_array((inputs, inputs)), None, None, None],
         [right[np.argsort(factors.perm_r)], -scipy.sparse.tril(factors.L, -1), None, None],
         [None, inverses[back], -upper, None],
-        [constants, None, left[:, np.argsort(factors.perm_c)[back]], scipy.sparse.csr_array((outputs,) * 2)],
+        [
+            constants,
+            None,
+            left[:, np.argsort(factors.perm_c)[back]],
+            scipy.sparse.csr_array((outputs,) * 2),
+        ],
     ]
     tape = scipy.sparse.block_array(blocks, format="csr")
     tape.eliminate_zeros()

@@ -89,7 +89,9 @@ def _by_level(elimination: Elimination) -> tuple[Elimination, Int[np.ndarray, " 
             parent = panel_of[own[0]]
             levels[parent] = max(levels[parent], levels[panel] + 1)
     order = np.lexsort((list(map(len, rows)), widths, levels))
-    return elimination.reordered(np.argsort(np.argsort(order)[panel_of], kind="stable")), widths[order]
+    return elimination.reordered(np.argsort(np.argsort(order)[panel_of], kind="stable")), widths[
+        order
+    ]
 
 
 def _first_columns(below: list[Int[np.ndarray, " _"]]) -> Int[np.ndarray, " panels"]:

@@ -27,6 +27,7 @@ class Method(enum.IntEnum):
 class Strategy:
     """What a sparse stage tries. `sparse_stage.h` and `interior_point.h` explain the fields."""
 
+    by_active_set: bool = False  # In place of all the rest.
     rounds: int = 0
     most_iterations: int = 50
     crossover_rounds: int = 3
@@ -35,6 +36,7 @@ class Strategy:
     first_goal: float = 1e-6
     most_cost: float = 1e4
     homogeneous: bool = False
+    equal_steps: bool = False
     refinements: int = 0
     regularisation: float = 1e-9
     sweeps: int = 2  # Of the equilibration.
@@ -50,7 +52,7 @@ _CAREFUL = Strategy(
     loosening=10.0,
     first_goal=1e-8,
 )
-LAST_RESORTS = (
+_LAST_RESORTS = (
     _CAREFUL,
     dataclasses.replace(_CAREFUL, most_cost=10.0, sweeps=40, regularisation=1e-8),
 )
@@ -87,7 +89,7 @@ def opening(
     method: Method,
     layout: Layout,
     facts: Facts,
-    strategy: Strategy = Strategy(),  # noqa: B008
+    strategy: Strategy = Strategy(),
 ) -> list[Any]:
     """What every plan begins with."""
     curvature, items = facts.curvature, [None, None, 0.0, 1.0]
@@ -121,6 +123,8 @@ def sparse_plan(
     lessons: Lessons = Lessons(),  # noqa: B008
     method: Method = Method.SPARSE,
 ) -> Plan:
+    if strategy.by_active_set:
+        return pack(opening(Method.ACTIVE_SET, layout, facts))
     s, units = strategy, lessons.units
     stiffness = None if units is None else lessons.objective_unit / units**2
     return pack(
@@ -128,10 +132,15 @@ def sparse_plan(
             *opening(method, layout, facts, strategy),
             *(s.rounds, s.most_iterations, s.crossover_rounds, s.resumes),
             *map(float, (s.start_mu, s.first_goal, s.most_cost)),
-            *(float(lessons.objective_unit), units, stiffness, None if stiffness is None else 1 / stiffness),
+            *(
+                float(lessons.objective_unit),
+                units,
+                stiffness,
+                None if stiffness is None else 1 / stiffness,
+            ),
             *(lessons.mean, lessons.ignored),
             *neighbour_items(lessons.neighbours),
-            *(s.homogeneous, s.refinements, float(s.regularisation)),
+            *(s.homogeneous, s.equal_steps, s.refinements, float(s.regularisation)),
             *layout.kkt_items,
         ]
     )
@@ -140,11 +149,18 @@ def sparse_plan(
 def untrained_plans(form: Form, *, has_start: bool = False) -> Iterator[Plan]:
     """Those that solve any instance. Each is made when it is asked for."""
     if suits_active_set(form):
-        yield _active_set_plan(form)
+        yield _general_plan(form, Strategy(by_active_set=True))
     elif has_start:
         yield _general_plan(form, Strategy(rounds=4, most_iterations=0, resumes=True))
-    for strategy in (Strategy(), *LAST_RESORTS):
+    for strategy in (Strategy(), *_LAST_RESORTS):
         yield _general_plan(form, strategy)
+
+
+def checking_plan(form: Form) -> Plan:
+    """It verifies the start that it is given, as a last resort would its own answer."""
+    return _general_plan(
+        form, Strategy(most_iterations=0, resumes=True, sweeps=12, loosening=100.0)
+    )
 
 
 def derivative_plan(form: Form) -> Plan:
@@ -166,8 +182,3 @@ _layout = functools.lru_cache(maxsize=16)(Layout)
 @functools.lru_cache(maxsize=64)
 def _general_plan(form: Form, strategy: Strategy, method: Method = Method.SPARSE) -> Plan:
     return sparse_plan(_layout(form), strategy, method=method)
-
-
-@functools.lru_cache(maxsize=16)
-def _active_set_plan(form: Form) -> Plan:
-    return pack(opening(Method.ACTIVE_SET, _layout(form), Facts()))

@@ -1,6 +1,5 @@
 """The algorithms, their derivatives and their batching."""
 
-from qpjax.solvers._banded import Band, BandedInstance, solve_banded
 from qpjax.solvers._batching import (
     any_in_batch,
     in_chunks,

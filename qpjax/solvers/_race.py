@@ -48,10 +48,12 @@ def _timed(name: HostSolver, forms: list[SparseForm]) -> tuple[float, list[float
     return float(np.mean(times[1:] or times)), values
 
 
-def solve_each(problems: QP, indices: Iterable[int], solvers: FullSolvers) -> Iterator[Outcome]:
+def solve_each(
+    problems: QP, indices: Iterable[int], solvers: Iterable[HostSolver]
+) -> Iterator[Outcome]:
     """In turn, so that the caller can stop. What the best solver leaves open goes to the others."""
     forms, sizes, indices = SparseForms(problems), block_sizes(problems), list(indices)
-    best, *others = (SESSIONS[name]() for name in solvers.order)
+    best, *others = (SESSIONS[name]() for name in solvers)
     for index, outcome in zip(indices, solve_forms(best, forms, indices, sizes), strict=True):
         for session in others:
             if outcome.status >= Status.ITERATION_LIMIT:

@@ -26,7 +26,14 @@ class Instances:
     sizes: list[int]
 
     @classmethod
-    def of(cls, train: QP | Sequence[QP], names: Sequence[str] | None, *, padded: bool) -> Self:
+    def of(
+        cls,
+        train: QP | Sequence[QP],
+        names: Sequence[str] | None,
+        *,
+        padded: bool,
+        dense: bool = True,
+    ) -> Self:
         train = unplaced(train)
         if isinstance(train, Sequence) and padded:
             groups = [Group(np.array(places), batch) for places, batch in buckets(train)]
@@ -34,7 +41,7 @@ class Instances:
         else:
             batch = QP.stack(train) if isinstance(train, Sequence) else train
             require_qp(batch)
-            batch = with_batch_axis(dense_if_small(batch))
+            batch = with_batch_axis(dense_if_small(batch) if dense else batch)
             groups = [Group(np.arange(batch.batch_size or 0), batch)]
             sizes = [batch.n] * len(groups[0].places)
         if not sizes:

@@ -1,123 +1,95 @@
-"""Solving exactly: each stage in turn, and then full solvers, each on what is left unverified."""
+"""Solving exactly: the model's own stages in turn, and then those that need no training."""
 
+import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jax import lax
+from jaxtyping import Array, Bool
 
-from qpjax import faces
-from qpjax.learning.exact._chunks import (
-    GROUP,
-    cutter,
-    filled_in,
-    goes_whole,
-    groups,
-    in_chunks,
-    on_host,
-    rows_of,
+from qpjax import faces, native
+from qpjax.problem import QP, Solution, Status, block_sizes, taken
+from qpjax.solvers import (
+    HostSolver,
+    Options,
+    accuracy_for,
+    as_solution,
+    core_or_jax,
+    cpu_place,
+    full_precision,
+    has_mesh,
+    on_any_mesh,
+    solve_each,
+    spread_batch,
+    stacked,
+    with_derivatives,
 )
-from qpjax.problem import QP, Solution
-from qpjax.solvers import HostSolver, has_mesh, in_a_trace, on_any_mesh, spread_batch
 
 DEFAULT_TOL = 1e-6
+AnyBlueprint = faces.Blueprint | faces.SparseBlueprint
 
 
 class ExactEngine:
     def __init__(
         self,
-        structure: faces.Structure,
-        blueprints: tuple[faces.Blueprint | faces.BandedBlueprint, ...],
+        planner: faces.Planner,
+        blueprints: tuple[AnyBlueprint, ...],
         solvers: tuple[HostSolver, ...],
-        built: tuple[Any, ...] = (),
         *,
         past: faces.Past | None = None,
     ) -> None:
-        """`built` are the first stages, if they are at hand in the present precision."""
-        self.structure, self.blueprints, self.solvers = structure, blueprints, solvers
-        self._kept: dict[tuple, Any] = {
-            (index, *_settings()): stage for index, stage in enumerate(built)
-        }
+        """`solvers` get what the core cannot finish, outside a trace."""
+        self.planner, self.structure = planner, planner.structure
+        self.blueprints, self.solvers, self.past = blueprints, solvers, past
         self._known: dict[str, Any] = {}
-        self.past = past
+        # Each is made when it is first needed, and the later ones may never be.
+        self._plan = functools.lru_cache(16)(lambda index, form: planner(blueprints[index], form))
+        self._stages: dict[tuple[bool, Any], list[faces.Stage]] = {}
+        self._compiled = jax.jit(self._traced, static_argnames=("tol", "options"))
 
     @property
     def uses_faces(self) -> bool:
-        return any(isinstance(blueprint, faces.Blueprint) for blueprint in self.blueprints)
+        first = self.blueprints[0] if self.blueprints else None
+        return isinstance(first, faces.Blueprint) or bool(first and first.strategy.rounds)
 
     @property
     def k(self) -> int:
         """The columns that an instance chooses its own from, or with no dictionary, n."""
-        first: Any = self.blueprints[0] if self.uses_faces else None
-        return self.structure.first.n if first is None else len(first.candidates)
-
-    @property
-    def is_warm(self) -> bool:
-        """Whether every stage is built, as it is once it has run."""
-        return all((index, *_settings()) in self._kept for index in range(len(self.blueprints)))
-
-    def _once(self, name: Any, make: Any) -> Any:
-        key = name, *_settings()
-        if key not in self._kept:
-            self._kept[key] = make()
-        return self._kept[key]
-
-    def stage(self, index: int) -> faces.Stage:
-        """Each is built when it is first needed, and the later ones may never be."""
-        return self._once(index, lambda: self.blueprints[index].build(self.structure))
-
-    def _verifier(self) -> Any:
-        return self._once("verifier", lambda: faces.on_device(self.structure.verifier))
+        first = self.blueprints[0] if self.blueprints else None
+        return (
+            len(first.candidates) if isinstance(first, faces.Blueprint) else self.structure.first.n
+        )
 
     def solve(
         self, qp: QP, tol: float | None, *, certify: bool = True, pure_jax: bool = False
     ) -> Solution:
         """It always certifies."""
-        limit = _as_array(DEFAULT_TOL if tol is None else tol, qp.c.dtype, _settings())
-        leaves = jax.tree.leaves(qp)
-        if pure_jax or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            return self._traced(qp, limit, pure_jax)
-        if placed := [leaf for leaf in leaves if getattr(leaf, "committed", False)]:
-            return self._solve_placed(qp, tol, set().union(*(leaf.devices() for leaf in placed)))
-        familiar, count, first = self._is_familiar(qp), qp.batch_size, None
-        has_stage = familiar and bool(self.blueprints)
-        if has_stage and goes_whole(count):
-            first = self._first_pass(limit, qp)
-            traced = isinstance(first.status, jax.core.Tracer)
-            if not traced and not np.count_nonzero(np.asarray(first.status)):
-                return first
-        if in_a_trace():  # Under `jit`, work on constants is traced too.
-            return self._traced(qp, limit, pure_jax)
-        if first is not None:
-            first = on_host(first, batched=count is not None)
-        elif has_stage:
-            first = in_chunks(functools.partial(self._first_pass, limit), qp)
-        solution = self._finish(qp, first, limit, familiar)
-        return jax.device_put(solution if count else rows_of(solution, 0))
+        tol = DEFAULT_TOL if tol is None else float(tol)
+        options = Options(pure_jax=pure_jax)
+        if options.allows_core and (place := cpu_place(qp)):
+            found, own = self.solve_directly(qp, tol)
+            how = {"fell_back": found.stage >= own, "retried": _retried(found, own)}
+            return as_solution(found, place, batched=qp.batch_size is not None, **how)
+        options = dataclasses.replace(options, form=None if pure_jax else native.Form.of(qp))
+        return on_any_mesh(functools.partial(self._compiled, tol=tol, options=options), qp)
 
-    def _first_pass(self, tol: Array, qp: QP) -> Solution:
-        return faces.run_stage(self.stage(0), qp, None, tol)
+    def solve_directly(self, qp: QP, tol: float = DEFAULT_TOL) -> tuple[native.Found, int]:
+        """In NumPy, with the number of the model's own stages that were there to try."""
+        own = len(self.blueprints) if self._is_familiar(qp) else 0
+        accuracy = model_accuracy(qp.c.dtype, tol)
+        found = native.call_directly(self._plans(own, qp, None), qp, accuracy)
+        if len(stuck := np.flatnonzero(found.status >= Status.ITERATION_LIMIT)):
+            self._finish_on_host(qp, accuracy, found, stuck)
+        return found, own
 
-    def _solve_placed(self, qp: QP, tol: float | None, devices: set[Any]) -> Solution:
-        """On the caller's device, where the answer stays. A sharded batch is gathered first."""
-        device = next(iter(devices)) if len(devices) == 1 else None
-        with jax.default_device(device or jax.default_device.value):
-            with jax.ensure_compile_time_eval():
-                qp = jax.device_put(jax.device_get(qp))
-            return jax.device_put(self.solve(qp, tol), device)
-
-    def _traced(self, qp: QP, tol: Array, pure_jax: bool) -> Solution:
-        stages = [self.stage(index) for index in range(len(self.blueprints))]
-        shared = self._once("shared", lambda: faces.on_device(self.structure.shared))
-        solvers = () if pure_jax else self.solvers
-        fixed = stages, self._verifier(), shared
-
-        def solve(qp: QP, tol: Array) -> Solution:
-            return faces.solve_traced(*fixed, qp, tol, self.structure, solvers)
-
-        spread = spread_batch(solve, (qp.batch_axes, None)) if has_mesh(qp) else solve
-        return on_any_mesh(spread, qp, tol)
+    def _plans(self, own: int, qp: QP, form: native.Form | None) -> Iterator[native.Plan]:
+        given = (form or native.Form.of(qp)) if self.structure.varying and own else None
+        yield from (self._plan(index, given) for index in range(own))
+        yield from native.untrained_plans(form or native.Form.of(qp))
 
     def _is_familiar(self, qp: QP) -> bool:
         """Whether the shared matrices are the fitted ones. Only a JAX array cannot change."""
@@ -130,47 +102,80 @@ class ExactEngine:
                     self._known[name] = matrix
         return True
 
-    def _finish(self, qp: QP, solution: Solution | None, tol: Array, familiar: bool) -> Solution:
-        """Works on the first pass's `solution`, a batch in NumPy, until none is left open."""
-        if solution is not None and not solution.status.any():
-            return solution
-        # One instance then shares the programs of a batch.
-        count, cut = qp.batch_size or 1, cutter(qp, self.structure.varying_fields)
-        for index in range(1, len(self.blueprints) if solution is not None else 0):
-            for rows in groups(_open(solution)):
-                found = faces.run_stage(self.stage(index), cut(rows), rows_of(solution, rows), tol)
-                solution = filled_in(solution, count, rows, found, GROUP)
-        for solver in self.solvers:
-            left = np.arange(count) if solution is None else _open(solution)
-            if not len(left):
-                break
-            verifier = self._verifier()
-            answers = faces.solve_in_full(self.structure, solver, qp, left, familiar=familiar)
-            outcome, curvature = jax.tree.map(functools.partial(_cast, qp.c.dtype), answers)
-            for rows in groups(np.arange(len(left))):
-                own = rows_of(curvature, rows) if curvature.convex.ndim else curvature
-                part = cut(left[rows])
-                found = faces.judge_batch(verifier, part, rows_of(outcome, rows), own, tol)
-                solution = filled_in(solution, count, left[rows], found, GROUP)
-        assert solution is not None
-        return solution
+    def _finish_on_host(
+        self, qp: QP, accuracy: native.Accuracy, found: native.Found, stuck: np.ndarray
+    ) -> None:
+        """Another solver's answer counts only once the core has verified it."""
+        part = taken(jax.tree.map(np.asarray, qp), stuck)
+        outcome: Any = stacked(solve_each(part, range(len(stuck)), self.solvers))
+        of_A, of_lb, of_ub, of_A_eq = np.split(outcome.z, np.cumsum(block_sizes(qp))[:-1], axis=1)
+        point = (v if v.size else None for v in (outcome.x, of_A, of_A_eq, of_lb, of_ub))
+        start: Any = native.Found(*point, *[None] * 5)
+        again = native.call_directly(
+            [native.checking_plan(native.Form.of(part))], part, accuracy, start
+        )
+        again.status[outcome.status != 0] = outcome.status[outcome.status != 0]
+        for whole, rows in zip(found[:-1], again, strict=False):
+            if whole is not None:
+                whole[stuck] = rows
+
+    @full_precision
+    def _traced(self, qp: QP, *, tol: float, options: Options) -> Solution:
+        shared = self.structure.shared
+        fits = all(faces.has_form_of(getattr(qp, name), own) for name, own in shared.items())
+        own = len(self.blueprints) if fits else 0
+
+        def in_core(qp: QP, is_familiar: Bool[Array, ""]) -> Solution:
+            plans, accuracy = self._plans(own, qp, options.form), model_accuracy(qp.c.dtype, tol)
+            first = jnp.where(is_familiar, jnp.int32(0), jnp.int32(own))
+            found = native.call_through_xla(plans, qp, accuracy, None, first)
+            return found.to_solution(found.stage >= own, _retried(found, own))
+
+        def in_jax(qp: QP, is_familiar: Bool[Array, ""]) -> Solution:
+            stages, verifier = self.stages_in_jax() if fits else [], self.structure.verifier
+            verifier = faces.on_device(verifier if fits else verifier.replace(curvature=None))
+            found = faces.solve_in_jax(
+                stages, verifier, qp, is_familiar, jnp.asarray(tol, qp.c.dtype)
+            )
+            if own and not stages:  # In JAX, the full solver is what a sparse stage is.
+                fell_back, retried = ~is_familiar, ~is_familiar | ~found.solved
+                return dataclasses.replace(found, fell_back=fell_back, retried=retried)
+            return found
+
+        def one(live: QP) -> Solution:
+            qp = lax.stop_gradient(live)
+            arguments = (
+                qp,
+                faces.has_matrices(qp, faces.on_device(shared)) if fits else jnp.array(False),
+            )
+            if options.allows_core:
+                found = core_or_jax(arguments, core=in_core, otherwise=in_jax)
+            else:
+                found = in_jax(*arguments)
+            return with_derivatives(live, found, options)
+
+        def solve(qp: QP) -> Solution:
+            return (one if qp.batch_size is None else jax.vmap(one, (qp.batch_axes,)))(qp)
+
+        return (spread_batch(solve, (qp.batch_axes,)) if has_mesh(qp) else solve)(qp)
+
+    def stages_in_jax(self) -> list[faces.Stage]:
+        """Those that have a dictionary, in the present precision and on the present device."""
+        if (settings := (jax.enable_x64.value, jax.default_device.value)) not in self._stages:
+            self._stages[settings] = [
+                blueprint.build(self.structure, self.planner.dictionary(blueprint))
+                for blueprint in self.blueprints
+                if isinstance(blueprint, faces.Blueprint)
+            ]
+        return self._stages[settings]
 
 
-def _settings() -> tuple[bool, Any]:
-    """What decides the precision and the place of a new array."""
-    return jax.enable_x64.value, jax.default_device.value
+def model_accuracy(dtype: np.dtype, tol: float) -> native.Accuracy:
+    """A model's `tol` is for the gap alone. Its answers are feasible whatever that is."""
+    accuracy = accuracy_for(dtype)
+    accuracy.gap = max(tol, accuracy.gap / 100)
+    return accuracy
 
 
-@functools.lru_cache(maxsize=16)
-def _as_array(tol: float, dtype: np.dtype, _: Any) -> Array:
-    """Sending it to the device with each call would be a tenth of a short solve."""
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(np.asarray(tol, dtype))
-
-
-def _cast(dtype: np.dtype, array: np.ndarray) -> np.ndarray:
-    return array.astype(dtype) if array.dtype.kind == "f" else array
-
-
-def _open(solution: Any) -> Int[np.ndarray, " left"]:
-    return np.flatnonzero(faces.is_open(solution.status))
+def _retried(found: native.Found, own: int) -> Any:
+    return (found.stage > 0) | (found.status != 0) | (own == 0)

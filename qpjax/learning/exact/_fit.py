@@ -14,8 +14,9 @@ from tqdm import tqdm
 from qpjax import faces
 from qpjax.learning.data import Group, listed, require_solved
 from qpjax.learning.exact._engine import ExactEngine
-from qpjax.learning.exact._selection import Selector, Trial
-from qpjax.learning.exact._timing import Timing, Validation
+from qpjax.learning.exact._selection import trials
+from qpjax.learning.exact._timing import Validation
+from qpjax.learning.exact._trial import Bench
 from qpjax.learning.report import Report, Speed
 from qpjax.learning.settings import Settings
 from qpjax.problem import QP, Status, batched_leaves, block_sizes, taken
@@ -39,7 +40,7 @@ class ExactFit(NamedTuple):
 def fit_exact(
     group: Group, names: Sequence[str], settings: Settings, *, faces_only: bool
 ) -> ExactFit:
-    """For a batch of valid, convex instances. Unless `faces_only`, a full solver may win."""
+    """For a batch of valid, convex instances. With `faces_only`, a dictionary always wins."""
     began, problems = time.perf_counter(), jax.tree.map(np.asarray, group.problems)
     solutions, seed, progress = group.solutions, settings.seed, settings.progress
 
@@ -68,20 +69,23 @@ def fit_exact(
 
     entries = sum(leaf[0].size for leaf in batched_leaves(problems).values())
     size = int(np.clip(_MOST_ENTRIES // entries, 8, _VALIDATION_BATCH))
-    held_out = np.sort(rng.permutation(len(x))[: np.clip(len(x) // 3, 1, size)])
+    # The last ones validate. In a stream, any others would have a neighbour on either side.
+    held_out = np.arange(len(x))[-np.clip(len(x) // 3, 1, size) :]
     validation = Validation(past, np.resize(held_out, size))
-    selector = Selector(
+    seen = faces.Observations.of(faces.Structure.of(problems), past, x)
+    bench = Bench(
         validation=validation,
+        planner=faces.Planner(seen.structure),
         full_seconds=solvers.seconds,
-        faces_only=faces_only,
         seed=seed,
         say=say,
         progress=progress,
     )
-    seen = faces.Observations.of(faces.Structure.of(problems), past, x)
-    best = min(selector.trials(seen), key=lambda trial: trial.seconds, default=None)
+    best = min(trials(bench, seen, faces_only=faces_only), key=lambda trial: trial.seconds)
     say("timing the whole model")
-    engine, timing = _final(best, seen.structure, selector, solvers)
+    kept = faces.Past.of(best.seen, past)
+    engine = ExactEngine(bench.planner, best.blueprints, solvers.order, past=kept)
+    timing = validation.of_engine(engine, max(int(1 / max(best.seconds, 1e-6)), 8))
 
     for start in tqdm(
         range(0, len(unchecked), size),
@@ -91,20 +95,19 @@ def fit_exact(
         part = np.resize(unchecked[start : start + size], size)
         status[part] = engine.solve(jax.device_put(taken(problems, part)), None).status
     require(status, names)
-    notes = [_described(engine, best, solvers)]
+    notes = [_described(engine)]
     if (unfinished := np.isin(status, UNFINISHED)).any():
         notes += [f"No full solver could finish {listed(names, unfinished)}."]
     saving, share = solvers.seconds - timing.seconds, float(np.mean(timing.solution.fell_back))
-    pays = engine.blueprints and saving > 0
     report = Report(
         instances=len(names),
         dropped=int(np.count_nonzero(status == Status.INFEASIBLE)),
         origin="the solution on the reference face" if engine.uses_faces else "not used",
         fallback_share=share,
         speed=Speed(timing.seconds, solvers.order[0], solvers.seconds),
-        iterations=timing.iterations if engine.uses_faces else None,
+        iterations=(best.timing or timing).iterations,
         speed_up=solvers.seconds / timing.seconds,
-        break_even=math.ceil((time.perf_counter() - began) / saving) if pays else None,
+        break_even=math.ceil((time.perf_counter() - began) / saving) if saving > 0 else None,
         notes=tuple(notes),
     )
     return ExactFit(engine, report)
@@ -119,7 +122,7 @@ def _solve_in_full(
     problems: QP, chosen: np.ndarray, solvers: FullSolvers, progress: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     outcomes = tqdm(
-        solve_each(problems, chosen, solvers),
+        solve_each(problems, chosen, solvers.order),
         f"solving with {solvers.order[0]}",
         len(chosen),
         disable=not progress,
@@ -129,30 +132,17 @@ def _solve_in_full(
     return np.array(x), np.array(status)
 
 
-def _final(
-    best: Trial | None, structure: faces.Structure, selector: Selector, solvers: FullSolvers
-) -> tuple[ExactEngine, Timing]:
-    """The best trial or else the full solver, timed from end to end."""
-    to_beat = np.inf if selector.faces_only else solvers.seconds
-    if best is not None and best.seconds < 2 * to_beat:
-        engine = functools.partial(
-            ExactEngine, structure, best.blueprints, solvers.order, past=best.past
+def _described(engine: ExactEngine) -> str:
+    if isinstance(first := engine.blueprints[0], faces.SparseBlueprint):
+        parts = ["a dual active set"] * first.strategy.by_active_set
+        parts += ["block pivots from the nearest past instance's face"] * bool(
+            first.strategy.rounds
         )
-        timing = selector.validation.of_engine(engine(best.stages))
-        if timing.seconds < to_beat:
-            first = best.blueprints[0].build(structure, best.stages[0])  # With every neighbour.
-            return engine((first, *best.stages[1:])), timing
-    in_full = ExactEngine(structure, (), solvers.order)
-    return in_full, selector.validation.of_engine(in_full, max(int(1 / solvers.seconds), 1))
-
-
-def _described(engine: ExactEngine, best: Trial | None, solvers: FullSolvers) -> str:
-    if not engine.blueprints:
-        why = "was faster" if best else "could be faster within the limits on a dictionary's size"
-        return f"Nothing learned {why}, so the model uses the full solver {solvers.order[0]}."
-    if not isinstance(first := engine.blueprints[0], faces.Blueprint):
+        parts += ["an interior point method from the mean solution"]
+        rows = first.kept_rows(engine.structure)
+        left_out = f" It leaves out {np.sum(~rows)} of {len(rows)} rows." * (not rows.all())
         return (
-            "Nothing learned was faster, so the model uses a full solver: a banded interior point."
+            f"Each instance has its own factorisation. It uses {', then '.join(parts)}.{left_out}"
         )
     steps = f"{first.most_steps} " if first.capacity else ""
     parts = ["the nearest past instance's face"]

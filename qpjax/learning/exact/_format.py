@@ -99,9 +99,9 @@ STRUCTURE_SETTINGS = {
     "typical_gradient": Setting("typical_gradient", float),
 }
 
-# The rest is for each stage. A banded one has no settings, and only a reference.
+# The rest is for each stage. Version 2 had two more kinds, which are read as sparse stages: one with
+# no settings and only a reference, and one that is not "factorised".
 STAGE_SETTINGS = {
-    "factorised": Setting("factorised", bool),
     "capacity": Setting("capacity", int, 0, _LARGEST_COUNT),
     "most_steps": Setting("most_steps", int, 0, _LARGEST_COUNT),
     "enough": Setting("enough", float),
@@ -129,4 +129,23 @@ STEP_SIZES = {
     "log_units": Entry("log_units", ("candidates",), low=-80, high=80),
     "relaxation": Entry("relaxation", (12,)),
     "momentum": Entry("momentum", (12,)),
+}
+
+# From version 3 on. Its nearest instances have every constraint as a candidate.
+SPARSE_SETTINGS = {
+    "active_set": Setting("by_active_set", bool),
+    "rounds": Setting("rounds", int, 0, 1000),
+    "most_iterations": Setting("most_iterations", int, 0, 1000),
+    "crossover_rounds": Setting("crossover_rounds", int, 0, 1000),
+    "start_mu": Setting("start_mu", float, _TINY),
+    "first_goal": Setting("first_goal", float, 0, 1),
+    "equal_steps": Setting("equal_steps", bool),
+    "regularisation": Setting("regularisation", float, _TINY, 1),
+}
+SPARSE_STAGE = {
+    "value_units": Entry("value_units", ("constraints",), low=_TINY),
+    "objective_unit": Entry("objective_unit", (), low=_TINY),
+    "ignored": Entry("ignored", ("constraints",), ("int8",), 0, 3),
+    "mean_x": Entry("mean_x", ("n",)),
+    "mean_multipliers": Entry("mean_multipliers", ("constraints",)),
 }

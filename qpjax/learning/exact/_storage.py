@@ -8,13 +8,25 @@ from typing import Any, get_args
 
 import numpy as np
 
-from qpjax.faces import BandedBlueprint, Blueprint, Nearest, Past, Reference, StepSizes, Structure
+from qpjax import native
+from qpjax.faces import (
+    Blueprint,
+    Nearest,
+    Past,
+    Planner,
+    Reference,
+    SparseBlueprint,
+    StepSizes,
+    Structure,
+)
 from qpjax.learning.exact._engine import ExactEngine
 from qpjax.learning.exact._format import (
     INSTANCE,
     NEAREST,
     PAST,
     REFERENCE,
+    SPARSE_SETTINGS,
+    SPARSE_STAGE,
     STAGE,
     STAGE_SETTINGS,
     STEP_SIZES,
@@ -30,7 +42,6 @@ from qpjax.problem import (
     check,
     named_leaves,
     on_pattern,
-    rank_of,
     unchecked,
 )
 from qpjax.solvers import HostSolver
@@ -56,18 +67,21 @@ def stored(engine: ExactEngine) -> tuple[dict[str, Any], Arrays]:
         arrays |= {f"past.data.{names[name]}": rows for name, rows in past.data.items()}
         arrays |= _arrays_of(past, PAST, "past")
     for index, blueprint in enumerate(engine.blueprints):
-        arrays |= _arrays_of(blueprint.reference, REFERENCE, f"stage{index}.reference")
-        if isinstance(blueprint, BandedBlueprint):
-            stages.append({})
-            continue
-        stages.append(_settings_of(blueprint, STAGE_SETTINGS))
-        arrays |= _arrays_of(blueprint, STAGE, f"stage{index}")
         if blueprint.nearest is not None:
             arrays |= _arrays_of(blueprint.nearest, NEAREST, f"stage{index}.nearest")
+        if isinstance(blueprint, SparseBlueprint):
+            stages.append(_settings_of(blueprint.strategy, SPARSE_SETTINGS))
+            arrays |= _arrays_of(blueprint, SPARSE_STAGE, f"stage{index}")
+            continue
+        stages.append({"factorised": True} | _settings_of(blueprint, STAGE_SETTINGS))
+        arrays |= _arrays_of(blueprint.reference, REFERENCE, f"stage{index}.reference")
+        arrays |= _arrays_of(blueprint, STAGE, f"stage{index}")
         if blueprint.step_sizes is not None:
             arrays |= _arrays_of(blueprint.step_sizes, STEP_SIZES, f"stage{index}.step_sizes")
     structure = _settings_of(engine.structure, STRUCTURE_SETTINGS)
-    return {"structure": structure, "stages": stages, "solvers": list(engine.solvers)}, arrays
+    description = {"structure": structure, "stages": stages, "solvers": list(engine.solvers)}
+    has_sparse_stage = any(isinstance(each, SparseBlueprint) for each in engine.blueprints)
+    return description | ({"version": 3} if has_sparse_stage else {}), arrays
 
 
 def _settings_of(record: Any, table: Mapping[str, Setting]) -> dict[str, Any]:
@@ -101,6 +115,8 @@ def restored(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -
     )
     if len(stages) > 1 and not all(stages):
         raise ValueError("one of its stages has no settings")
+    if len({type(blueprint) for blueprint in blueprints}) > 1:
+        raise ValueError("its stages are of different kinds")
     past = None
     if "past.x" in unread:
         data = {
@@ -115,7 +131,7 @@ def restored(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -
     solvers = _names("solvers", description["solvers"], get_args(HostSolver))
     if not solvers:
         raise ValueError("it has no full solver")
-    return ExactEngine(structure, blueprints, solvers, past=past)
+    return ExactEngine(Planner(structure), blueprints, solvers, past=past)
 
 
 def _read(
@@ -169,13 +185,15 @@ def _structure(first: QP, values: Any) -> Structure:
 
 def _blueprint(
     values: Any, unread: Arrays, prefix: str, structure: Structure, lengths: dict[Any, int]
-) -> Blueprint | BandedBlueprint:
+) -> Blueprint | SparseBlueprint:
+    if isinstance(values, dict) and "rounds" in values:
+        return _sparse_blueprint(values, unread, prefix, lengths)
     reference = Reference(**_read(unread, f"{prefix}.reference", REFERENCE, lengths))
     if values == {}:
-        if structure.varying or rank_of(structure.first.Q):
-            raise ValueError(f"{prefix} is banded, and its problem is not")
-        return BandedBlueprint(reference=reference)
-    fields = _settings(values, STAGE_SETTINGS) | _read(unread, prefix, STAGE, lengths)
+        return _migrated(reference)
+    table = STAGE_SETTINGS | {"factorised": Setting("factorised", bool)}
+    fields = _settings(values, table) | _read(unread, prefix, STAGE, lengths)
+    is_factorised = fields.pop("factorised")
     blueprint = Blueprint(reference=reference, **fields)
     if f"{prefix}.nearest.places" in unread:
         nearest = Nearest(**_read(unread, f"{prefix}.nearest", NEAREST, lengths))
@@ -188,6 +206,31 @@ def _blueprint(
         raise ValueError(f"the candidates of {prefix} are out of order")
     if blueprint.capacity > 2 * len(blueprint.candidates) + _MOST_SPARE_PIVOTS:
         raise ValueError(f"the capacity of {prefix} is far beyond its candidates")
-    if structure.varying if blueprint.factorised else blueprint.step_sizes is not None:
+    if structure.varying if is_factorised else blueprint.step_sizes is not None:
         raise ValueError(f"{prefix} has the wrong kind of dictionary")
-    return blueprint
+    return blueprint if is_factorised else _migrated(reference)
+
+
+def _sparse_blueprint(
+    values: Any, unread: Arrays, prefix: str, lengths: dict[Any, int]
+) -> SparseBlueprint:
+    strategy = native.Strategy(**_settings(values, SPARSE_SETTINGS))
+    blueprint = SparseBlueprint(strategy=strategy, **_read(unread, prefix, SPARSE_STAGE, lengths))
+    if f"{prefix}.nearest.places" not in unread:
+        return blueprint
+    lengths["candidates"] = lengths["constraints"]
+    return blueprint.replace(
+        nearest=Nearest(**_read(unread, f"{prefix}.nearest", NEAREST, lengths))
+    )
+
+
+def _migrated(reference: Reference) -> SparseBlueprint:
+    """A banded or a direct stage of version 2. Its reference gives the units and the start."""
+    return SparseBlueprint(
+        strategy=native.Strategy(start_mu=10.0),
+        value_units=reference.value_units,
+        objective_unit=reference.objective_unit,
+        ignored=np.zeros_like(reference.side),
+        mean_x=reference.origin[: len(reference.c_origin)],
+        mean_multipliers=np.zeros_like(reference.origin),
+    )

@@ -1,27 +1,26 @@
-"""Timing a stage, or a whole engine, on the validation instances."""
+"""Timing some stages, or a whole engine, on the validation instances."""
 
 import dataclasses
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Int
 
-from qpjax import faces
-from qpjax.learning.exact._chunks import cutter, goes_whole, in_chunks
-from qpjax.learning.exact._engine import DEFAULT_TOL, ExactEngine
-from qpjax.problem import QP, Solution, map_leaves, taken
+from qpjax import native
+from qpjax.learning.exact._engine import DEFAULT_TOL, ExactEngine, model_accuracy
+from qpjax.problem import QP, taken
 
-_MOST_CALLS = 9
-_ENOUGH_SECONDS = 0.4
+_MOST_CALLS = 7
+_ENOUGH_SECONDS = 0.2
 
 
 class Timing(NamedTuple):
     seconds: float  # For an instance.
-    solution: Solution  # In NumPy.
+    solution: Any  # In NumPy.
 
     @property
     def verified(self) -> float:
@@ -38,31 +37,28 @@ class Validation:
     places: Int[np.ndarray, " batch"]  # With repeats if there are few, so that a batch is timed.
 
     @functools.cached_property
-    def with_shared_on_device(self) -> QP:
-        return map_leaves(lambda leaf, own: leaf if own else jax.device_put(leaf), self.problems)
+    def _batch(self) -> QP:
+        return taken(self.problems, self.places)
 
     @functools.cached_property
-    def _batch(self) -> QP:
-        return jax.device_put(taken(self.with_shared_on_device, self.places))
+    def form(self) -> native.Form:
+        return native.Form.of(self.problems)
 
     @property
-    def tol(self) -> Any:
-        return np.asarray(DEFAULT_TOL, self.problems.c.dtype)
+    def accuracy(self) -> native.Accuracy:
+        return model_accuracy(self.problems.c.dtype, DEFAULT_TOL)
 
-    def of_stage(self, stage: Any) -> Timing:
-        def run(part: QP) -> Solution:
-            return faces.run_stage(stage, part, None, self.tol)
+    def of_plans(self, plans: Sequence[native.Plan], most: int | None = None) -> Timing:
+        batch = self._batch if most is None else taken(self._batch, np.arange(most))
+        return timed(lambda: native.call_directly(plans, batch, self.accuracy))
 
-        batch = self._batch
-        return timed(lambda: run(batch) if goes_whole(batch.batch_size) else in_chunks(run, batch))
-
-    def of_engine(self, engine: ExactEngine, most: int | None = None) -> Timing:
-        batch = cutter(self._batch)(slice(most))
+    def of_engine(self, engine: ExactEngine, most: int) -> Timing:
+        batch = jax.device_put(taken(self.problems, self.places[:most]))
         return timed(lambda: engine.solve(batch, None))
 
 
-def timed(call: Callable[[], Solution]) -> Timing:
-    """The median of a few calls, after one that compiles."""
+def timed(call: Callable[[], Any]) -> Timing:
+    """The median of a few calls, after one that plans or compiles."""
     solution = jax.device_get(call())
     times: list[float] = []
     while len(times) < _MOST_CALLS and sum(times) < _ENOUGH_SECONDS:

@@ -1,6 +1,6 @@
 """Learning from more instances, in the form that the fit chose.
 
-The reference face, the candidates and the neighbours are chosen again, from the new instances and a
+The reference face, the limits that matter and the neighbours are chosen again, from the new instances and a
 sample of the old. What takes a fit its time is kept: the choice of a form, and the step sizes.
 """
 
@@ -12,18 +12,14 @@ import jax
 import numpy as np
 
 from qpjax import faces
-from qpjax.faces import Blueprint, Observations, Past, Stage, Structure
+from qpjax.faces import Blueprint, Observations, Past, SparseBlueprint, Structure
 from qpjax.learning.data import require_solved
-from qpjax.learning.exact._chunks import cutter
 from qpjax.learning.exact._engine import ExactEngine
 from qpjax.learning.exact._fit import UNFINISHED, ExactFit, most_to_learn_from
-from qpjax.learning.exact._neighbours import neighbours
+from qpjax.learning.exact._neighbours import kept_instances, with_neighbours
 from qpjax.learning.report import Report
-from qpjax.problem import QP, Status, amended, block_sizes, named_leaves, taken, varying_fields
+from qpjax.problem import QP, Status, amended, named_leaves, taken, varying_fields, with_batch_axis
 
-# A full solver gets the new instances if it needs less than this. A model may be no faster on what
-# it does not know yet, and one that has not run must also compile.
-_SECONDS_IF_WARM, _SECONDS_IF_COLD = 0.5, 4.0
 _REMARK = "It has been updated. The count and the time above include that, and the rest does not."
 
 
@@ -31,11 +27,9 @@ def updated(engine: ExactEngine, report: Report, more: QP) -> ExactFit:
     began, count, dropped = time.perf_counter(), more.batch_size or 1, 0
     host = jax.device_get(more)
     _require_same_family(engine.structure, host)
-    if engine.uses_faces:
+    if engine.past is not None or engine.uses_faces:
         chosen = faces.evenly(count, most_to_learn_from(more))
-        host = cutter(host)(chosen)
-        assert report.speed is not None
-        new, status = _solved(engine, host, len(chosen) * report.speed.full_seconds)
+        new, status = _solved(engine, taken(jax.device_get(with_batch_axis(more)), chosen))
         require_solved(status, list(map(str, chosen)), drop_infeasible=True, excused=UNFINISHED)
         dropped = int(np.count_nonzero(status == Status.INFEASIBLE))
         engine = _relearned(engine, new)
@@ -64,44 +58,66 @@ def _require_same_family(structure: Structure, more: QP) -> None:
             raise ValueError(f"{name} differs in its pattern or rank from the fitted one, {advice}")
 
 
-def _solved(engine: ExactEngine, batch: QP, full_seconds: float) -> tuple[Past, np.ndarray]:
+def _solved(engine: ExactEngine, batch: QP) -> tuple[Past, np.ndarray]:
     """Those that have a solution, and the status of each."""
-    structure, count = engine.structure, batch.batch_size or 1
-    found: Any
-    if full_seconds > (_SECONDS_IF_WARM if engine.is_warm else _SECONDS_IF_COLD):
-        found = jax.device_get(engine.solve(jax.device_put(batch), None))
-        multipliers = structure.constraints.multipliers_of(found)
-    else:
-        found, _ = faces.solve_in_full(structure, engine.solvers[0], batch, np.arange(count))
-        duals = np.split(found.z, np.cumsum(block_sizes(batch))[:-1], axis=1)
-        multipliers = structure.constraints.multipliers(*duals)
+    structure, found = engine.structure, jax.device_get(engine.solve(jax.device_put(batch), None))
     solved = np.flatnonzero(found.status == Status.SOLVED)
     data = faces.own_data(structure, taken(batch, solved), len(solved))
+    multipliers = structure.constraints.multipliers_of(found)
     return Past(data, found.x[solved], multipliers[solved]), found.status
 
 
 def _relearned(engine: ExactEngine, new: Past) -> ExactEngine:
-    structure, blueprints = engine.structure, engine.blueprints
-    old = blueprints[0]
-    assert isinstance(old, Blueprint)
+    structure = engine.structure
     known = new if engine.past is None else engine.past.followed_by(new, structure)
     problems = known.problems(structure)
+    seen = Observations.of(structure, problems, known.x, known.multipliers)
+    planner = faces.Planner(
+        structure.with_varying(varying_fields(problems) if known.data else set())
+    )
+    relearn = _dictionaries if isinstance(engine.blueprints[0], Blueprint) else _sparse_stages
+    blueprints = relearn(engine, seen, planner)
+    return ExactEngine(planner, blueprints, engine.solvers, past=Past.of(seen, problems))
+
+
+def _sparse_stages(engine: ExactEngine, seen: Observations, _: faces.Planner) -> tuple[Any, ...]:
+    taught = SparseBlueprint.of(seen)
+
+    def successor(old: Any) -> SparseBlueprint:
+        past = kept_instances(seen, seen.constraints.count)
+        # A limit that the old stage solved with may have bound in instances that are forgotten.
+        ignored, nearest = (
+            taught.ignored & old.ignored,
+            old.nearest and taught.neighbours(seen, past),
+        )
+        return taught.replace(strategy=old.strategy, ignored=ignored, nearest=nearest)
+
+    return tuple(map(successor, engine.blueprints))
+
+
+def _dictionaries(
+    engine: ExactEngine, seen: Observations, planner: faces.Planner
+) -> tuple[Any, ...]:
+    old: Any = engine.blueprints[0]
     # The step sizes were learned in the old units.
     seen = dataclasses.replace(
-        Observations.of(structure, problems, known.x, known.multipliers),
+        seen,
         value_units=old.reference.value_units,
         objective_unit=old.reference.objective_unit,
         suspects=old.candidates,
     )
     wide = faces.sizing.wide(seen)
     narrow = wide and faces.sizing.narrow(seen, wide.reference)
-    if wide is None or narrow is None or narrow.factorised != old.factorised:
+    if wide is None or narrow is None:
         raise ValueError("with these instances the family needs another method: fit a new model")
-    structure = structure.with_varying(varying_fields(problems) if known.data else set())
-    stage = narrow.build(structure)
+    narrow = with_neighbours(seen, narrow, planner)
     if old.step_sizes is not None:
-        narrow = narrow.replace(step_sizes=_carried_over(old, engine.stage(0), narrow, stage))
-    nearest = neighbours(seen, problems, narrow, stage)[0]
+        # A new candidate gets the median of what training changed.
+        learned = old.step_sizes.log_units - old.natural_units(engine.planner.dictionary(old))
+        changes = np.full(len(old.reference.side), np.median(learned))
+        changes[old.candidates] = learned
+        log_units = narrow.natural_units(planner.dictionary(narrow)) + changes[narrow.candidates]
+        narrow = narrow.replace(step_sizes=old.step_sizes._replace(log_units=log_units))
 
     def successor(earlier: Any) -> Blueprint:
         if earlier.nearest is None and earlier.step_sizes is None:
@@ -110,20 +126,20 @@ def _relearned(engine: ExactEngine, new: Past) -> ExactEngine:
             reference=narrow.reference,
             candidates=narrow.candidates,
             capacity=earlier.capacity and narrow.capacity,
-            nearest=earlier.nearest and nearest,
+            nearest=earlier.nearest and narrow.nearest,
             step_sizes=narrow.step_sizes,
         )
 
-    successors = tuple(map(successor, blueprints))
-    built = (successors[0].build(structure, stage),)
-    return ExactEngine(structure, successors, engine.solvers, built, past=Past.of(seen, problems))
+    return tuple(map(successor, engine.blueprints))
 
 
-def _carried_over(old: Blueprint, old_stage: Stage, new: Blueprint, stage: Stage) -> Any:
-    """A new candidate gets the median of what training changed."""
-    assert old.step_sizes is not None
-    learned = np.asarray(old.step_sizes.log_units) - old.natural_units(old_stage)
-    changes = np.full(len(old.reference.side), np.median(learned))
-    changes[old.candidates] = learned
-    log_units: Any = new.natural_units(stage) + changes[new.candidates]
-    return old.step_sizes._replace(log_units=log_units)
+def exportable(engine: ExactEngine) -> Blueprint | None:
+    """The model's dictionary. If a sparse stage was faster, one is made from the past instances."""
+    if engine.blueprints and isinstance(engine.blueprints[0], Blueprint):
+        return engine.blueprints[0]
+    if engine.past is None or engine.structure.varying:
+        return None
+    past, structure = engine.past, engine.structure
+    seen = Observations.of(structure, past.problems(structure), past.x, past.multipliers)
+    blueprint = faces.sizing.narrow(seen) or faces.sizing.narrow(seen, limited=False)
+    return blueprint and with_neighbours(seen, blueprint, engine.planner)

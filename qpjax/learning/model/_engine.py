@@ -60,7 +60,7 @@ class SubspaceEngine:
     def _solve(self, tol: Any, certify: bool, pure_jax: bool, hopeless: bool, qp: QP) -> Solution:
         batch = with_batch_axis(qp)
         spread = may_spread(batch)
-        tol = None if tol is None else jnp.asarray(tol, qp.c.dtype)
+        goal, tol = tol, None if tol is None else jnp.asarray(tol, qp.c.dtype)
         traced = in_a_trace(qp, tol)
         prepared = self._prepared(batch, certify=certify, traced=traced)
         # A bound that would prove nothing is not worth its time, if the face method comes next.
@@ -84,8 +84,9 @@ class SubspaceEngine:
 
         wanted = tol is not None and (traced or exceeds(0))
         if wanted and (finisher := self._finisher(batch, solution, traced=traced)):
-            how = exceeds(0.25), pure_jax
-            solution, needed = finish(finisher, batch, solution, needed, tol, *how)
+            solution, needed = finish(
+                finisher, batch, solution, needed, goal, Options(pure_jax=pure_jax)
+            )
         if traced or exceeds(0):
             form = None if pure_jax else visible_form(batch)
             full, mostly = Options(strict=True, pure_jax=pure_jax, form=form), exceeds(0.5)

@@ -8,14 +8,16 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from qpjax import faces
+from qpjax import faces, native
+from qpjax.learning.exact import model_accuracy
 from qpjax.learning.model._inference import optimal_where
-from qpjax.problem import QP, Solution, Status, densely, taken
-from qpjax.solvers import any_in_batch, full_precision, where_needed
+from qpjax.problem import QP, Solution, Status, taken
+from qpjax.solvers import Options, core_or_jax, full_precision, where_needed
 
 _MOST_OBSERVED = 64
 _SPARE_PIVOTS = 32
@@ -25,6 +27,7 @@ _STEPS = 16
 
 class Finisher(NamedTuple):
     stage: faces.Stage
+    plan: Array  # The same stage, for the core.
     matrices: dict[str, Any]  # Those that the stage is for.
 
     def has_form_of(self, qp: QP) -> bool:
@@ -43,7 +46,7 @@ def finisher_for(
     if np.isfinite(seen.remoteness()).sum() > faces.sizing.MOST_CANDIDATES:
         return None
     blueprint = faces.sizing.untrained(seen)
-    if blueprint is None or not blueprint.factorised:
+    if blueprint is None:
         return None
     # Any cost or limit may be another in a later call.
     reference = dataclasses.replace(
@@ -53,53 +56,57 @@ def finisher_for(
     )
     capacity = min(len(blueprint.candidates), 2 * qp.n) + _SPARE_PIVOTS
     blueprint = blueprint.replace(reference=reference, capacity=capacity)
-    plain = blueprint.build(seen.structure)
-    blueprint = blueprint.replace(step_sizes=_step_sizes(plain.dictionary), most_steps=_STEPS)
-    return Finisher(blueprint.build(seen.structure, plain), faces.on_device(structure.shared))
+    planner = faces.Planner(seen.structure)
+    dictionary = planner.dictionary(blueprint)
+    blueprint = blueprint.replace(step_sizes=_step_sizes(dictionary), most_steps=_STEPS)
+    on_device = faces.on_device((planner(blueprint), structure.shared))
+    return Finisher(blueprint.build(seen.structure, dictionary), *on_device)
 
 
 def _step_sizes(dictionary: Any) -> faces.StepSizes:
     """Those that give the matrix a unit diagonal, which one instance shows as well as many."""
-    matrix, pinned = jax.device_get((dictionary.matrix, dictionary.candidates.pinned))
+    matrix, pinned = dictionary.matrix, dictionary.candidates.pinned
     log_units: Any = -np.log(np.maximum(np.abs(matrix.diagonal()), 1e-3)) / 2
     return faces.StepSizes.plain(log_units * np.where(pinned, 1, -1).astype(matrix.dtype))
 
 
-@jax.jit(static_argnames=("mostly_needed", "dense"))
+@jax.jit(static_argnames=("tol", "options"))
 @full_precision
 def finish(
     finisher: Finisher,
     qp: QP,
     solution: Solution,
     needed: Bool[Array, " batch"],
-    tol: Float[Array, ""],
-    mostly_needed: bool,
-    dense: bool,
+    tol: float,
+    options: Options,
 ) -> tuple[Solution, Bool[Array, " batch"]]:
     """A batch, with each optimum that is verified, and the places that still need one."""
-    (stage, matrices), axes = finisher, qp.batch_axes
-    still, start = lax.stop_gradient((qp, solution))
-    tried = needed & faces.has_matrices(still, matrices)
-    tried &= (start.status != Status.NON_CONVEX.value) & (start.status != Status.INVALID_DATA.value)
 
-    def together() -> Solution:
-        return _unmarked(faces.run_stage(stage, still, start, tol))
+    def in_core(finisher: Finisher, qp: QP, start: Solution, tried: Array) -> Solution:
+        first, accuracy = (~tried).astype(jnp.int32), model_accuracy(qp.c.dtype, tol)
+        found = native.call_through_xla([finisher.plan], qp, accuracy, start, first)
+        found = found._replace(iterations=start.iterations + found.iterations)
+        return found.to_solution(jnp.array(False))
 
-    def alone(qp: QP, start: Solution, tried: Array) -> Solution:
-        attempt = where_needed(lambda stage, *rest: _unmarked(stage(*rest)))
-        return attempt(tried, start, stage, qp, start, tol)
+    def in_jax(finisher: Finisher, qp: QP, start: Solution, tried: Array) -> Solution:
+        def attempt(stage: faces.Stage, qp: QP, start: Solution) -> Solution:
+            found = stage(qp, start, jnp.asarray(tol, qp.c.dtype))
+            return dataclasses.replace(found, retried=None)  # That is for exact models alone.
 
-    def chosen(qp: QP, found: Solution, kept: Solution, done: Array) -> Solution:
-        return optimal_where(done, densely(qp) if dense else qp, found, kept)
+        return where_needed(attempt)(tried, start, finisher.stage, qp, start)
 
-    if mostly_needed:  # The steps are then products of whole matrices.
-        found = lax.cond(any_in_batch(tried.any()), together, lambda: start)
-    else:
-        found = jax.vmap(alone, (axes, 0, 0))(still, start, tried)
-    done = tried & found.solved
-    return jax.vmap(chosen, (axes, 0, 0, 0))(qp, found, solution, done), needed & ~done
+    def one(live: QP, kept: Solution, needed: Array) -> tuple[Solution, Array]:
+        qp, start = lax.stop_gradient((live, kept))
+        tried = needed & faces.has_matrices(qp, finisher.matrices)
+        tried &= (start.status != Status.NON_CONVEX.value) & (
+            start.status != Status.INVALID_DATA.value
+        )
+        arguments = finisher, qp, start, tried
+        if options.allows_core:
+            found = core_or_jax(arguments, core=in_core, otherwise=in_jax)
+        else:
+            found = in_jax(*arguments)
+        done = tried & found.solved
+        return optimal_where(done, live, found, kept, options), needed & ~done
 
-
-def _unmarked(solution: Solution) -> Solution:
-    """`retried` is for exact models alone."""
-    return dataclasses.replace(solution, retried=None)
+    return jax.vmap(one, (qp.batch_axes, 0, 0))(qp, solution, needed)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from qpjax._atomic import expanded
 from qpjax.export import export_solver
 from qpjax.learning.data import row_counts
-from qpjax.learning.exact import ExactEngine, updated
+from qpjax.learning.exact import ExactEngine, exportable, updated
 from qpjax.learning.model._engine import SubspaceEngine
 from qpjax.learning.model._storage import read_model, write_model
 from qpjax.learning.report import Report
@@ -247,7 +247,7 @@ class Model:
         engine = self._exact_engine("exported", "the C solver uses faces and not a fixed subspace")
         export_solver(
             engine.structure,
-            engine.blueprints,
+            exportable(engine),
             expanded(folder),
             prefix=prefix,
             variable_names=self.variable_names,

@@ -26,7 +26,8 @@ from qpjax.learning.model._engine import SubspaceEngine
 from qpjax.learning.origin import Origin, Tangent
 
 # Version 2 adds exact models, users' modules, and fields of the report that have defaults.
-FORMAT, VERSION = "qpjax model", 2
+# Version 3 adds sparse stages. A model without one is written as version 2, which more releases read.
+FORMAT, VERSION = "qpjax model", 3
 _DESCRIPTION, _ARRAYS = "model.json", "arrays.npz"
 _TANGENT = [f"tangent.{name}" for name in Tangent._fields]
 _OWN_FILES = {_DESCRIPTION, _ARRAYS, "rows.json"}  # `qpjax fit` adds the last.
@@ -40,7 +41,7 @@ def write_model(fields: Mapping[str, Any], folder: Path, *, overwrite: bool) -> 
             raise FileExistsError(f"{folder} holds more than a model, such as {min(strangers)}")
     engine = fields["_engine"]
     own, arrays = exact.stored(engine) if isinstance(engine, exact.ExactEngine) else _stored(engine)
-    description = {"format": FORMAT, "version": VERSION, **described(fields), **own}
+    description = {"format": FORMAT, "version": 2, **described(fields), **own}
     with atomic_folder(folder, overwrite=overwrite) as target:
         present: dict[str, Any] = {k: np.asarray(v) for k, v in arrays.items() if v is not None}
         np.savez_compressed(target / _ARRAYS, allow_pickle=False, **present)

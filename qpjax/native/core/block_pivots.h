@@ -11,7 +11,7 @@
 #include "kkt.h"
 
 /* All in the problem's units. */
-static const double FACE_ACCURACY = 1e-13, OVERLOOKED = 1e-11;
+static const double FACE_REGULARISATION = 1e-9, FACE_ACCURACY = 1e-13, OVERLOOKED = 1e-11;
 /* A variable with no curvature and one bound has a finite gap only if its slope points at that
  * bound. So its cost is tilted by more than the slope's error. */
 static const double TILT = 2e-12;
@@ -42,10 +42,12 @@ static void guess_face(Face *face, const Problem *problem, const Units *units, P
     }
 }
 
-static void tilt_costs(Face *face, const Problem *problem, const Units *units, const real *curvature)
+static void tilt_costs(Face *face, const Problem *problem, const Units *units,
+                       const real *curvature)
 {
     for (int j = 0; j < problem->n; j++) {
-        real tilt = TILT * multiply_add(at(units->stiffness, j), at(units->value, j), absolute(problem->c[j]));
+        real tilt = TILT * multiply_add(at(units->stiffness, j), at(units->value, j),
+                                        absolute(problem->c[j]));
         tilt = only(is_finite(problem->upper[j]), tilt) - only(is_finite(problem->lower[j]), tilt);
         face->cost[j] = problem->c[j] + only(curvature[j] <= 0, tilt);
     }
@@ -96,7 +98,8 @@ static void factor_face(const Face *face, const Problem *problem, const Kkt *kkt
                         const Units *units, real concavity)
 {
     for (int j = 0; j < problem->n; j++) {
-        real weight = problem->kinds[j] ? only(face->side[j] != 0, RIGID * at(units->stiffness, j)) : ZERO;
+        real weight =
+            problem->kinds[j] ? only(face->side[j] != 0, RIGID * at(units->stiffness, j)) : ZERO;
         *diagonal_entry(kkt, j) = problem->diagonal[j] + concavity + weight;
     }
     for (int i = problem->n; i < problem->first[KEPT]; i++)
@@ -153,7 +156,8 @@ static mask pivot_in_blocks(Face *face, const Problem *problem, const Kkt *kkt, 
         face_residuals(face, problem, point);
         if (any(moving & ~changed)) {
             const real error = face_error(face, problem, units, point);
-            const mask stalled = (refined > 1) & (~(error < last / 2) | (refined > MOST_REFINEMENTS));
+            const mask stalled =
+                (refined > 1) & (~(error < last / 2) | (refined > MOST_REFINEMENTS));
             rested |= moving & ~changed & ((error <= FACE_ACCURACY) | stalled);
             last = error;
         }

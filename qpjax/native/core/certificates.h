@@ -31,7 +31,8 @@ static mask proves_infeasible(Verifier *verifier, const Problem *problem, const 
     real *weights = verifier->scratch, *row = verifier->gradient, *terms = verifier->sizes;
     real support = ZERO, size = ZERO, leak = ZERO, reach = splat(1);
     for (int i = 0; i < problem->kept; i++)
-        reach = greater(reach, greater(problem->lower[i], -problem->upper[i]) / at(units->value, i));
+        reach =
+            greater(reach, greater(problem->lower[i], -problem->upper[i]) / at(units->value, i));
     for (int i = n; i < problem->kept; i++) {
         real limit = limit_at(problem, i, multipliers[i]);
         weights[i] = is_factor(problem, i) ? ZERO : only(is_finite(limit), multipliers[i]);
@@ -70,12 +71,13 @@ static mask is_ray(Verifier *verifier, const Problem *problem, const Units *unit
         terms += absolute(problem->c[j] * d[j]);
         bend += d[j] * bent[j];
         length = greater(length, absolute(d[j]) / at(units->value, j));
-        stiffest = greater(stiffest, problem->diagonal[j] * at(units->value, j) * at(units->value, j));
+        stiffest =
+            greater(stiffest, problem->diagonal[j] * at(units->value, j) * at(units->value, j));
         error = greater(error, absolute(bent[j]) * at(units->value, j) / units->objective);
     }
     for (int i = 0; i < problem->kept; i++)
-        error = greater(
-            error, only(is_finite(limit_at(problem, i, d[i])), absolute(d[i]) / at(units->value, i)));
+        error = greater(error, only(is_finite(limit_at(problem, i, d[i])),
+                                    absolute(d[i]) / at(units->value, i)));
     return (descent > CERTIFICATE_ERROR * terms) &
            (error <= CERTIFICATE_ERROR * lesser(length, descent / units->objective)) &
            (bend <= 8 * DBL_EPSILON * stiffest * length * length);

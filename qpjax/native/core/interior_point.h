@@ -35,7 +35,7 @@ typedef struct {
 } Direction;
 
 typedef struct {
-    int homogeneous, refinements;
+    int homogeneous, equal_steps, refinements;
     double regularisation;
     Side *sides;
     Point point; /* Its values are w. The variables' multipliers are in their sides alone. */
@@ -45,14 +45,15 @@ typedef struct {
 } InteriorPoint;
 
 #define EACH_SIDE(sign, kind)                                                                      \
-    _Pragma("GCC unroll 2") for (int sign = -1; sign <= 1; sign += 2)                              \
-        if ((kind) & (sign < 0 ? HAS_LOWER : HAS_UPPER))
+    _Pragma("GCC unroll 2") for (int sign = -1; sign <= 1;                                         \
+                                 sign += 2) if ((kind) & (sign < 0 ? HAS_LOWER : HAS_UPPER))
 
-#define TO_BOUNDARY ENV("TB",0.995)
+static const double TO_BOUNDARY = 0.999;
 
 static void read_interior_point(Reader *reader, const Problem *problem, InteriorPoint *method)
 {
     method->homogeneous = read_int(reader);
+    method->equal_steps = read_int(reader);
     method->refinements = read_int(reader);
     method->regularisation = read_double(reader);
     method->sides = reserve(reader, 2 * (size_t)problem->kept, sizeof(Side));
@@ -179,7 +180,8 @@ INLINE real affine_move(const InteriorPoint *method, const Problem *problem, con
 /* A side's e, from the predictor's relative change of its slack. */
 INLINE real excess_of(Side side, real relative_ds, const Direction *predictor, real target)
 {
-    real of_s = predictor->theta + relative_ds, of_z = predictor->theta - predictor->b - relative_ds;
+    real of_s = predictor->theta + relative_ds,
+         of_z = predictor->theta - predictor->b - relative_ds;
     return only(side.z > 0, multiply_add(-side.s * side.z, of_s * of_z, target));
 }
 
@@ -231,7 +233,8 @@ static real correction(const InteriorPoint *method, const Problem *problem, cons
             EACH_SIDE(sign, kind)
             {
                 real per_s = 1 / side->s;
-                real excess = excess_of(*side++, (sign < 0 ? move : -move) * per_s, predictor, target);
+                real excess =
+                    excess_of(*side++, (sign < 0 ? move : -move) * per_s, predictor, target);
                 sum = multiply_add(sign < 0 ? -excess : excess, per_s, sum);
                 total += excess;
             }
@@ -311,7 +314,8 @@ static void prepare_embedding(InteriorPoint *method, const Problem *problem, con
         method->of_excess[i] = i < problem->n ? -multiplier : -multiplier * kkt->weights[i];
         method->residuals[i] -= method->of_excess[i];
         if (i < problem->n)
-            method->residuals[i] = only(problem->lower[i] < problem->upper[i], method->residuals[i]);
+            method->residuals[i] =
+                only(problem->lower[i] < problem->upper[i], method->residuals[i]);
     }
     kkt_solve(kkt, problem, method->refinements, method->of_excess);
     copy(method->plain, method->affine, problem->kept);
@@ -335,8 +339,9 @@ static void embed(InteriorPoint *method, const Problem *problem, real centring, 
     const real of_plain = gap_change(method, problem, method->plain);
     const real of_excess = gap_change(method, problem, method->of_excess);
     const real of_sides = is_corrector ? gap_change(method, problem, method->step) : ZERO;
-    const real theta = (share * of_plain + centring * (of_excess - products) + of_sides + excess + kappa_excess) /
-                       (products - of_plain - of_excess);
+    const real theta =
+        (share * of_plain + centring * (of_excess - products) + of_sides + excess + kappa_excess) /
+        (products - of_plain - of_excess);
     direction->theta = theta;
     direction->b = 1 + 2 * theta;
     direction->d_kappa = kappa_excess - method->kappa * (1 + theta);
@@ -371,19 +376,23 @@ static mask iterate(InteriorPoint *method, const Problem *problem, const Kkt *kk
     const real excess = correction(method, problem, kkt, &predictor, corrector.target);
     kkt_solve(kkt, problem, method->refinements, method->step);
     if (method->homogeneous)
-        embed(method, problem, centring, excess, corrector.target - predictor.theta * predictor.d_kappa, 1, &corrector);
+        embed(method, problem, centring, excess,
+              corrector.target - predictor.theta * predictor.d_kappa, 1, &corrector);
 
     reach = sweep_corrector(method, problem, kkt, &predictor, &corrector, NULL);
-    if (method->homogeneous || SAME)
+    if (method->homogeneous || method->equal_steps)
         reach.primal = reach.dual = greater(reach.primal, reach.dual);
     Reach lengths = {TO_BOUNDARY / greater(splat(TO_BOUNDARY), reach.primal),
                      TO_BOUNDARY / greater(splat(TO_BOUNDARY), reach.dual)};
-    moving &= is_finite(excess + corrector.theta + method->step[0]) & (lengths.primal > 0) & (lengths.dual > 0);
+    moving &= is_finite(excess + corrector.theta + method->step[0]) & (lengths.primal > 0) &
+              (lengths.dual > 0);
     const real per_tau = 1 / (1 + lengths.primal * corrector.theta);
-    method->kappa = choose(moving, (method->kappa + lengths.primal * corrector.d_kappa) * per_tau, method->kappa);
+    method->kappa = choose(moving, (method->kappa + lengths.primal * corrector.d_kappa) * per_tau,
+                           method->kappa);
     lengths = (Reach){only(moving, lengths.primal * per_tau), only(moving, lengths.dual * per_tau)};
     /* A lane that stands still must not take up a NaN from its direction. */
-    for (int i = 0; i < kept && any(~moving & ~is_finite(excess + corrector.theta + method->step[0])); i++) {
+    for (int i = 0;
+         i < kept && any(~moving & ~is_finite(excess + corrector.theta + method->step[0])); i++) {
         method->affine[i] = only(moving, method->affine[i]);
         method->step[i] = only(moving, method->step[i]);
     }

@@ -94,7 +94,8 @@ static void finish(Stage *stage)
                                          absolute(answer.value[j] * attempt->problem.diagonal[j]));
     attempt->gap += batch->single ? 2 * FLT_EPSILON * rounding : ZERO;
 
-    store_point(transfer, &attempt->problem, answer, stage->method != EQUALITIES_ONLY, attempt->proposal.value);
+    store_point(transfer, &attempt->problem, answer, stage->method != EQUALITIES_ONLY,
+                attempt->proposal.value);
     const Rows value = output_rows(transfer, batch->value, 1);
     const Rows gap = output_rows(transfer, batch->gap_bound, 1);
     put_one(&value, 0, attempt->value);

@@ -4,10 +4,10 @@
  *     [   C    -D  ] [dy] = [ r ]
  *
  * The right-hand side is a residual, so the solution is subtracted from the point. W and D are
- * diagonal. W is multiplier over slack for a variable's bounds, and huge if one holds it. D is slack
- * over multiplier for a row, zero if it holds with equality, huge if it plays no part, and one for a
- * column of F. A regularised copy is factorised, so that dependent rows and a singular Q are
- * harmless. Each step starts from the true residual, which takes that error out again.
+ * diagonal. W is multiplier over slack for a variable's bounds, and huge if one holds it. D is
+ * slack over multiplier for a row, zero if it holds with equality, huge if it plays no part, and
+ * one for a column of F. A regularised copy is factorised, so that dependent rows and a singular Q
+ * are harmless. Each step starts from the true residual, which takes that error out again.
  */
 #ifndef QPJAX_KKT_H
 #define QPJAX_KKT_H
@@ -69,7 +69,8 @@ static void kkt_factor(const Kkt *kkt, const Problem *problem, const Units *unit
     ldl_solve_back(&kkt->ldl, rhs);
 }
 
-/* Adds what is not on the diagonal: Q's triangles and C' y for the variables, and C x for the rows. */
+/* Adds what is not on the diagonal: Q's triangles and C' y for the variables, and C x for the rows.
+ */
 static void add_off_diagonal(const Problem *problem, const real *x, const real *y, real *sums)
 {
     add_product(&problem->matrices[TRIANGLE], SIGNED, x, sums);

@@ -7,10 +7,6 @@
 #ifndef QPJAX_LANES_H
 #define QPJAX_LANES_H
 
-#include <stdlib.h>
-#define ENV(n,d) ({static double v=-12345; if(v==-12345) v=getenv(n)?atof(getenv(n)):(d); v;})
-#define SAME ENV("SAME",0)
-#define FACE_REGULARISATION ENV("FREG",1e-8)
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
@@ -101,7 +97,10 @@ typedef struct {
     real *own;
 } Numbers;
 
-INLINE real at(Numbers numbers, int i) { return numbers.own ? numbers.own[i] : splat(numbers.shared[i]); }
+INLINE real at(Numbers numbers, int i)
+{
+    return numbers.own ? numbers.own[i] : splat(numbers.shared[i]);
+}
 
 /* Rows become columns. */
 INLINE void transpose(real *square)

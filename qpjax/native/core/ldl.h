@@ -32,8 +32,8 @@ typedef struct {
     real *L;              /* The lower triangle of the matrix, and then its factors. */
 } Ldl;
 
-/* The first nodes have positive pivots, and the rest negative ones. Each is moved further from zero,
- * by a share of its entry in one of these. */
+/* The first nodes have positive pivots, and the rest negative ones. Each is moved further from
+ * zero, by a share of its entry in one of these. */
 typedef struct {
     int positive;
     double share;
@@ -94,7 +94,8 @@ INLINE void substitute_forward(const int width, int below, const real *rows, con
 }
 
 INLINE mask factor_panel(const int width, const Ldl *ldl, Panel panel, real *rows,
-                         const int32_t *nodes, const Update *updates, const Shifts *shifts, real *rhs)
+                         const int32_t *nodes, const Update *updates, const Shifts *shifts,
+                         real *rhs)
 {
     real pivots[WIDEST], inverses[WIDEST], scaled[WIDEST][WIDEST];
     const real *first_row = rows;

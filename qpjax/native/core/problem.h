@@ -64,7 +64,8 @@ static void classify(Problem *problem, const int32_t *ignored)
         const mask is_fixed = problem->lower[i] >= problem->upper[i];
         int kind = HAS_LOWER * any(is_finite(problem->lower[i]) & ~is_fixed) +
                    HAS_UPPER * any(is_finite(problem->upper[i]) & ~is_fixed);
-        problem->kinds[i] = (uint8_t)((ignored ? kind & ~ignored[i] : kind) + IS_FIXED * any(is_fixed));
+        problem->kinds[i] =
+            (uint8_t)((ignored ? kind & ~ignored[i] : kind) + IS_FIXED * any(is_fixed));
     }
 }
 

@@ -32,7 +32,8 @@ static void derive_stiffness(const Problem *problem, Units *units)
 {
     const real per_objective = 1 / units->objective, *value = units->value.own;
     for (int i = 0; i < problem->kept; i++)
-        units->stiffness.own[i] = 1 / (units->compliance.own[i] = value[i] * value[i] * per_objective);
+        units->stiffness.own[i] =
+            1 / (units->compliance.own[i] = value[i] * value[i] * per_objective);
 }
 
 /* Units for the variables that even out the matrices, and each row's length in them. They are

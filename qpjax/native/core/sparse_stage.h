@@ -16,7 +16,7 @@ typedef struct {
     int crossover_rounds; /* With none, its own iterates are verified. */
     int resumes;          /* Whether to start from the point that it is given. */
     double start_mu, first_goal, most_cost;
-    const double *mean;          /* A guess that suits any instance: x, then the multipliers. */
+    const double *mean; /* A guess that suits any instance: x, then the multipliers. */
     const int32_t *ignored;
     Nearest nearest;
     Kkt kkt;
@@ -110,18 +110,23 @@ static real interior_error(const SparseStage *stage, const Attempt *attempt)
     real size = absolute(method->value + attempt->problem.offset);
     real gap = method->mu * method->pairs / (size + 1e-3 * stage->units.objective);
     double leeway = stage->crossover_rounds ? 1 : fmax(options->gap / options->residual, 1);
-    return greater(gap, ENV("LEE",1) * leeway * method->infeasibility);
+    return greater(gap, leeway * method->infeasibility);
 }
 
 /* On the embedding, kappa outgrows tau if there is no solution. */
-static void look_for_certificates(SparseStage *stage, Attempt *attempt, mask lanes, Progress *progress)
+static void look_for_certificates(SparseStage *stage, Attempt *attempt, mask lanes,
+                                  Progress *progress)
 {
     const Point point = stage->method.point;
     const Problem *problem = &attempt->problem;
     if (!any(lanes &= stage->method.kappa > stage->units.objective))
         return;
-    settle(attempt, lanes & proves_infeasible(&attempt->verifier, problem, &stage->units, point.multiplier, attempt->options.residual), INFEASIBLE);
-    progress->rays |= lanes & attempt->open & is_ray(&attempt->verifier, problem, &stage->units, point.value);
+    settle(attempt,
+           lanes & proves_infeasible(&attempt->verifier, problem, &stage->units, point.multiplier,
+                                     attempt->options.residual),
+           INFEASIBLE);
+    progress->rays |=
+        lanes & attempt->open & is_ray(&attempt->verifier, problem, &stage->units, point.value);
 }
 
 /* Iterates until each open lane has met the goal, or has stopped for good. */
@@ -135,13 +140,15 @@ static void approach(SparseStage *stage, Attempt *attempt, double goal, Progress
         look_for_certificates(stage, attempt, moving, progress);
         const real error = interior_error(stage, attempt);
         /* The embedding closes in on a certificate as kappa grows, though the error may rise. */
-        const mask advances = (error < 0.9 * progress->best) | (method->kappa > 1.1 * progress->kappa);
+        const mask advances =
+            (error < 0.9 * progress->best) | (method->kappa > 1.1 * progress->kappa);
         progress->idle = only(~(moving & advances), progress->idle);
         progress->best = choose(moving, lesser(progress->best, error), progress->best);
         progress->kappa = choose(moving, greater(progress->kappa, method->kappa), progress->kappa);
         moving &= attempt->open & ~(error <= goal);
-        const mask is_spent = (progress->idle >= (method->homogeneous ? HOMOGENEOUS_PATIENCE : (double)PATIENCE)) |
-                              (progress->iterations >= most) | (method->kappa > 1e40 * stage->units.objective);
+        const mask is_spent =
+            (progress->idle >= (method->homogeneous ? HOMOGENEOUS_PATIENCE : (double)PATIENCE)) |
+            (progress->iterations >= most) | (method->kappa > 1e40 * stage->units.objective);
         progress->stopped |= progress->rays | (moving & is_spent);
         if (!any(moving &= ~progress->stopped))
             return;
@@ -157,17 +164,19 @@ static mask follow_central_path(SparseStage *stage, Attempt *attempt, mask *feas
     const Problem *problem = &attempt->problem;
     Progress progress = {.best = splat(HUGE_VAL)};
     start_interior_point(&stage->method, problem, &stage->units, stage->guess, stage->start_mu);
-    double goal = stage->first_goal > 0 ? stage->first_goal : attempt->options.gap;
+    double goal = stage->first_goal > 0 ? stage->first_goal : attempt->options.gap / 2;
     for (mask lanes; any(lanes = attempt->open & ~progress.stopped); goal *= GOAL_SHARE) {
         approach(stage, attempt, goal, &progress);
         lanes &= attempt->open & ~progress.rays;
         if (stage->crossover_rounds && any(lanes)) {
-            read_iterate(&stage->method, problem, &stage->units, attempt->proposal, stage->face.side);
+            read_iterate(&stage->method, problem, &stage->units, attempt->proposal,
+                         stage->face.side);
             *feasible |= pivot_and_submit(stage, attempt, stage->crossover_rounds, lanes);
         }
         lanes &= attempt->open & (goal <= attempt->options.gap ? ALL : progress.stopped);
         if (any(lanes)) {
-            read_iterate(&stage->method, problem, &stage->units, attempt->proposal, stage->face.side);
+            read_iterate(&stage->method, problem, &stage->units, attempt->proposal,
+                         stage->face.side);
             *feasible |= submit(attempt, lanes).feasible;
         }
         progress.stopped |= goal < LAST_GOAL ? ALL : NONE;
@@ -194,13 +203,19 @@ static void solve_sparse(SparseStage *stage, Attempt *attempt, const Transfer *t
     Problem *problem = &attempt->problem;
     classify(problem, stage->ignored);
     if (stage->units.value.own)
-        size_units(problem, balanced_units(&attempt->verifier, problem), stage->most_cost, &stage->units);
+        size_units(problem, balanced_units(&attempt->verifier, problem), stage->most_cost,
+                   &stage->units);
     make_guess(stage, problem, transfer);
     if (stage->rounds) {
         copy(attempt->proposal.value, stage->guess.value, problem->kept);
         copy(attempt->proposal.multiplier, stage->guess.multiplier, problem->kept);
         guess_face(&stage->face, problem, &stage->units, stage->guess);
         pivot_and_submit(stage, attempt, stage->rounds, attempt->open);
+    }
+    if (!stage->rounds && !stage->most_iterations) {
+        copy(attempt->proposal.value, stage->guess.value, problem->n);
+        copy(attempt->proposal.multiplier, stage->guess.multiplier, problem->kept);
+        submit_exact(attempt, &stage->units, attempt->open);
     }
     if (stage->most_iterations && any(attempt->open)) {
         mask feasible = NONE, rays = follow_central_path(stage, attempt, &feasible);

@@ -67,25 +67,32 @@ typedef struct {
 static Rows input_rows(const Transfer *transfer, int input, int length)
 {
     const Batch *batch = transfer->batch;
-    Rows rows = {.single = (int)batch->single, .present = batch->inputs[input].data != NULL,
-                 .is_shared = is_shared(batch, input), .length = length, .first = -LANES};
+    Rows rows = {.single = (int)batch->single,
+                 .present = batch->inputs[input].data != NULL,
+                 .is_shared = is_shared(batch, input),
+                 .length = length,
+                 .first = -LANES};
     for (int lane = 0; lane < LANES && rows.present; lane++)
-        rows.lanes[lane] = (char *)batch->inputs[input].data +
-                           input_offset(batch, input, transfer->instances[lane]) * (rows.single ? 4 : 8);
+        rows.lanes[lane] =
+            (char *)batch->inputs[input].data +
+            input_offset(batch, input, transfer->instances[lane]) * (rows.single ? 4 : 8);
     return rows;
 }
 
 static Rows output_rows(const Transfer *transfer, void *array, int length)
 {
-    Rows rows = {.single = (int)transfer->batch->single, .present = array != NULL, .length = length};
+    Rows rows = {
+        .single = (int)transfer->batch->single, .present = array != NULL, .length = length};
     for (int lane = 0; lane < transfer->count && rows.present; lane++)
-        rows.lanes[lane] = (char *)array + transfer->instances[lane] * length * (rows.single ? 4 : 8);
+        rows.lanes[lane] =
+            (char *)array + transfer->instances[lane] * length * (rows.single ? 4 : 8);
     return rows;
 }
 
 INLINE double number_at(const Rows *rows, int lane, int place)
 {
-    return rows->single ? ((const float *)rows->lanes[lane])[place] : ((const double *)rows->lanes[lane])[place];
+    return rows->single ? ((const float *)rows->lanes[lane])[place]
+                        : ((const double *)rows->lanes[lane])[place];
 }
 
 static void fetch_square(Rows *rows, int first)
@@ -184,7 +191,8 @@ static mask load_instances(const Transfer *transfer, Problem *problem)
     add_product(&problem->matrices[DIAGONAL], SIGNED, problem->c, problem->diagonal);
 
     real *lower = problem->lower, *upper = problem->upper;
-    Rows c = input_rows(transfer, C, n), lb = input_rows(transfer, LB, n), ub = input_rows(transfer, UB, n);
+    Rows c = input_rows(transfer, C, n), lb = input_rows(transfer, LB, n),
+         ub = input_rows(transfer, UB, n);
     Rows b = input_rows(transfer, B, transfer->m), negated_b = b;
     Rows b_eq = input_rows(transfer, B_EQ, transfer->p), offset = input_rows(transfer, OFFSET, 1);
     valid &= is_finite(problem->offset = get(&offset, 0, 0));
@@ -235,11 +243,13 @@ static void load_start(const Transfer *transfer, const Problem *problem, Point p
 
 /* With `clipped`, an inequality's multiplier goes to the side that its sign says. Otherwise it goes
  * to the side that has a limit. */
-static void store_point(const Transfer *transfer, const Problem *problem, Point point, int clipped, real *scratch)
+static void store_point(const Transfer *transfer, const Problem *problem, Point point, int clipped,
+                        real *scratch)
 {
     Rows parts[POINT_PARTS];
     for (int part = 0; part < POINT_PARTS; part++)
-        parts[part] = output_rows(transfer, transfer->batch->point[part], part_length(transfer, problem, part));
+        parts[part] = output_rows(transfer, transfer->batch->point[part],
+                                  part_length(transfer, problem, part));
     put_vector(&parts[X], point.value);
     put_vector(&parts[DUAL_EQ], point.multiplier + problem->n);
     for (int part = DUAL_LB; part <= DUAL_UB; part++) {
