@@ -8,6 +8,7 @@
 #define QPJAX_LANES_H
 
 #include <math.h>
+#include <stddef.h>
 #include <stdint.h>
 #include <string.h>
 
