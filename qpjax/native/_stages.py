@@ -40,9 +40,11 @@ class Strategy:
     refinements: int = 0
     regularisation: float = 1e-9
     sweeps: int = 2  # Of the equilibration.
+    scales_by_mean: bool = False
     loosening: float = 1.0
 
 
+_FIRST = Strategy(start_mu=30.0, regularisation=1e-11, first_goal=1e-9, crossover_rounds=2)
 _CAREFUL = Strategy(
     most_iterations=150,
     homogeneous=True,
@@ -52,10 +54,9 @@ _CAREFUL = Strategy(
     loosening=10.0,
     first_goal=1e-8,
 )
-_LAST_RESORTS = (
-    _CAREFUL,
-    dataclasses.replace(_CAREFUL, most_cost=10.0, sweeps=40, regularisation=1e-8),
-)
+_BY_MEAN = dataclasses.replace(_CAREFUL, scales_by_mean=True, sweeps=20)
+# Each solves some that the others cannot. The last reconciles limits that agree only to rounding.
+_LAST_RESORTS = (_CAREFUL, _BY_MEAN, dataclasses.replace(_BY_MEAN, regularisation=1e-7, loosening=30.0))
 
 
 class Facts(NamedTuple):
@@ -98,7 +99,7 @@ def opening(
         items = [np.asarray(part, float) for part in parts]
     is_lanewise = method in (Method.SPARSE, Method.EQUALITIES_ONLY)
     head = [is_lanewise, int(method), float(strategy.loosening), *layout.problem_items]
-    return [*head, *items, strategy.sweeps, facts.units]
+    return [*head, *items, strategy.sweeps, strategy.scales_by_mean, facts.units]
 
 
 def neighbour_items(neighbours: Neighbours | None) -> list[Any]:
@@ -152,7 +153,7 @@ def untrained_plans(form: Form, *, has_start: bool = False) -> Iterator[Plan]:
         yield _general_plan(form, Strategy(by_active_set=True))
     elif has_start:
         yield _general_plan(form, Strategy(rounds=4, most_iterations=0, resumes=True))
-    for strategy in (Strategy(), *_LAST_RESORTS):
+    for strategy in (_FIRST, *_LAST_RESORTS):
         yield _general_plan(form, strategy)
 
 
@@ -165,7 +166,7 @@ def checking_plan(form: Form) -> Plan:
 
 def derivative_plan(form: Form) -> Plan:
     """It finds the minimiser with every finite limit met exactly."""
-    return _general_plan(form, Strategy(rounds=4, sweeps=8), Method.EQUALITIES_ONLY)
+    return _general_plan(form, Strategy(rounds=4, sweeps=6), Method.EQUALITIES_ONLY)
 
 
 def suits_active_set(form: Form) -> bool:

@@ -28,7 +28,7 @@ from qpjax.solvers._precision import full_precision
 Result = TypeVar("Result")
 
 # The gap and the residual. The core computes in double, but float32 data is itself rounded.
-_GOALS = {8: (1e-10, 1e-9), 4: (1e-7, 1e-6)}
+_GOALS = {8: (1e-9, 1e-9), 4: (1e-7, 1e-6)}
 _NO_LIMIT = 1e9
 _NO_STAGE = 2**30
 

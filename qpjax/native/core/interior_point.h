@@ -48,7 +48,7 @@ typedef struct {
     _Pragma("GCC unroll 2") for (int sign = -1; sign <= 1;                                         \
                                  sign += 2) if ((kind) & (sign < 0 ? HAS_LOWER : HAS_UPPER))
 
-static const double TO_BOUNDARY = 0.999;
+static const double TO_BOUNDARY = 0.999, CAREFULLY_TO_BOUNDARY = 0.99;
 
 static void read_interior_point(Reader *reader, const Problem *problem, InteriorPoint *method)
 {
@@ -382,8 +382,8 @@ static mask iterate(InteriorPoint *method, const Problem *problem, const Kkt *kk
     reach = sweep_corrector(method, problem, kkt, &predictor, &corrector, NULL);
     if (method->homogeneous || method->equal_steps)
         reach.primal = reach.dual = greater(reach.primal, reach.dual);
-    Reach lengths = {TO_BOUNDARY / greater(splat(TO_BOUNDARY), reach.primal),
-                     TO_BOUNDARY / greater(splat(TO_BOUNDARY), reach.dual)};
+    const real share = splat(method->homogeneous ? CAREFULLY_TO_BOUNDARY : TO_BOUNDARY);
+    Reach lengths = {share / greater(share, reach.primal), share / greater(share, reach.dual)};
     moving &= is_finite(excess + corrector.theta + method->step[0]) & (lengths.primal > 0) &
               (lengths.dual > 0);
     const real per_tau = 1 / (1 + lengths.primal * corrector.theta);

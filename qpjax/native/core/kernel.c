@@ -67,7 +67,7 @@ static void begin(Stage *stage, const Options *options)
     fill(attempt->answer.multiplier, problem->kept, 0);
     settle(attempt, load_instances(&stage->transfer, problem), INVALID_DATA);
     for (int k = 0; k < MATRICES; k++)
-        attempt->verifier.has_units &= !problem->matrices[k].own;
+        attempt->verifier.has_units &= !problem->matrices[k].own && !attempt->verifier.by_mean;
     if (stage->method == SPARSE || stage->method == DICTIONARY) {
         Curvature *curvature = &attempt->verifier.curvature;
         find_curvature(&stage->of.sparse.kkt, problem, attempt->open, curvature);

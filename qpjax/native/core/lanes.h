@@ -147,8 +147,10 @@ INLINE void include(Mean *mean, real size)
 /* Zero if it has no positive number. */
 static inline real mean_of(Mean mean)
 {
-    EACH_LANE(lane) mean.exponents[lane] /= mean.count[lane] > 0 ? (uint64_t)mean.count[lane] : 1;
-    return (real)(mean.exponents << 44);
+    /* Below 2^52, an integer is the low bits of its sum with that number. */
+    const real offset = splat(4503599627370496.0);
+    const real total = (real)(mean.exponents | (bits)offset) - offset;
+    return (real)((bits)(total / greater(mean.count, splat(1)) + offset) << 44);
 }
 
 #endif

@@ -1,8 +1,9 @@
 /* Equilibration. No matrix is rescaled: an LDL' without pivoting, and an interior point step, are
  * the same in any units. Only the start, the regularisation and the thresholds need to know them.
  *
- * Reference: R. Sinkhorn and P. Knopp, "Concerning nonnegative matrices and doubly stochastic
- * matrices", 1967.
+ * References: D. Ruiz, "A scaling algorithm to equilibrate both rows and columns norms in
+ * matrices", 2001. A. R. Curtis and J. K. Reid, "On the automatic scaling of matrices for Gaussian
+ * elimination", 1972.
  */
 #ifndef QPJAX_SCALING_H
 #define QPJAX_SCALING_H
@@ -36,31 +37,107 @@ static void derive_stiffness(const Problem *problem, Units *units)
             1 / (units->compliance.own[i] = value[i] * value[i] * per_objective);
 }
 
-/* Units for the variables that even out the matrices, and each row's length in them. They are
- * known up to a common factor. `scratch` has room for every constraint and every variable. */
-static void equilibrate(const Problem *problem, int sweeps, real *units, real *scratch)
+/* The size of the nearer limit that is not zero. Zero or infinite if there is none. */
+INLINE real nearer_limit(const Problem *problem, int i)
+{
+    const real low = absolute(problem->lower[i]), high = absolute(problem->upper[i]);
+    return lesser(choose(low > 0, low, high), choose(high > 0, high, low));
+}
+
+/* What is gathered of a row's or a column's scaled entries: the largest, or else their mean. */
+typedef struct {
+    real largest;
+    Mean mean;
+} Sizes;
+
+INLINE void note(Sizes *sizes, real size, int by_mean)
+{
+    if (by_mean)
+        include(&sizes->mean, size);
+    else
+        sizes->largest = greater(sizes->largest, size);
+}
+
+INLINE real size_of(Sizes sizes, int by_mean)
+{
+    return or_one(by_mean ? mean_of(sizes.mean) : sizes.largest);
+}
+
+/* Scales each row to size one, and notes its entries in their columns' sizes. The last column is
+ * that of the limits. */
+INLINE void weigh_rows(const Problem *problem, int block, const int by_mean, const real *units,
+                       real per_limit, Sizes *columns)
+{
+    const Matrix *matrix = &problem->matrices[block];
+    const int32_t *used = matrix->columns;
+    ptrdiff_t first = 0;
+    for (int t = 0; t < matrix->tile_count; t++) {
+        const Tile tile = matrix->tiles[t];
+        for (int i = 0; i < tile.height; i++) {
+            const real limit =
+                by_mean ? nearer_limit(problem, problem->first[block] + tile.row + i) * per_limit
+                        : ZERO;
+            Sizes row = {0};
+            real inverse = ZERO;
+            for (int pass = 0; pass < 2; pass++) {
+                for (int j = 0; j < tile.width; j++) {
+                    real size = units[used[j]] * entry_of(matrix->shared, matrix->own,
+                                                          first + j * tile.height + i, ABSOLUTE);
+                    note(pass ? &columns[used[j]] : &row, pass ? size * inverse : size, by_mean);
+                }
+                note(pass ? &columns[problem->n] : &row, pass ? limit * inverse : limit, by_mean);
+                inverse = pass ? inverse : 1 / size_of(row, by_mean);
+            }
+        }
+        used += tile.width;
+        first += tile.width * tile.height;
+    }
+}
+
+/* Ruiz's sweeps bring the largest entry of each row and column to one. They stay near the user's
+ * units, and pass over entries that fade away. The mean owes nothing to the user's units, and lets
+ * the limits, the bounds and the costs settle what the matrices leave open. */
+INLINE void sweep_columns(const Problem *problem, const int by_mean, real *units, real *per_limit,
+                          Sizes *columns)
 {
     const int n = problem->n;
-    real *weights = scratch + problem->count;
-    fill(units, n, 1);
-    for (int sweep = 0; sweep < sweeps; sweep++) {
-        real heaviest = ZERO, stiffest = ZERO;
-        evaluate_rows(problem, LEFT_OUT, ABSOLUTE, units);
-        for (int i = n; i < problem->kept; i++)
-            scratch[i] = 1 / or_one(units[i]);
-        fill(weights, n, 0);
-        add_row_forces(problem, ABSOLUTE, scratch, weights);
-        for (int j = 0; j < n; j++) {
-            scratch[j] = root(absolute(problem->diagonal[j])) * units[j];
-            heaviest = greater(heaviest, weights[j] *= units[j]);
-            stiffest = greater(stiffest, scratch[j]);
-        }
-        real per_weight = 1 / or_one(heaviest), per_stiffness = 1 / or_one(stiffest);
-        for (int j = 0; j < n; j++)
-            units[j] /= or_one(greater(weights[j] * per_weight, scratch[j] * per_stiffness));
+    Sizes bends = {0}, slopes = {0};
+    memset(columns, 0, sizeof *columns * (size_t)(n + 1));
+    for (int block = 0; block < LEFT_OUT; block++)
+        weigh_rows(problem, block, by_mean, units, *per_limit, columns);
+    for (int j = 0; j < n; j++) {
+        note(&bends, root(absolute(problem->diagonal[j])) * units[j], by_mean);
+        note(&slopes, absolute(problem->c[j]) * units[j], by_mean);
     }
+    const real per_bend = 1 / size_of(bends, by_mean), per_slope = 1 / size_of(slopes, by_mean);
+    for (int j = 0; j < n; j++) {
+        note(&columns[j], root(absolute(problem->diagonal[j])) * units[j] * per_bend, by_mean);
+        if (by_mean) {
+            const real bound = nearer_limit(problem, j) * *per_limit / units[j];
+            include(&columns[j].mean, only(columns[j].mean.count == 0,
+                                           absolute(problem->c[j]) * units[j] * per_slope));
+            include(&columns[j].mean, 1 / bound);
+            include(&columns[n].mean, bound);
+        }
+        units[j] /= by_mean ? size_of(columns[j], 1) : root(size_of(columns[j], 0));
+    }
+    *per_limit /= root(size_of(columns[n], by_mean));
+}
+
+/* Units for the variables that even out the matrices, and each row's length in them. They are
+ * known up to a common factor. `columns` has room for one more than the variables. */
+static void equilibrate(const Problem *problem, int sweeps, int by_mean, real *units,
+                        Sizes *columns)
+{
+    real per_limit = splat(1);
+    fill(units, problem->n, 1);
+    for (int sweep = 0; sweep < sweeps; sweep++)
+        if (by_mean)
+            sweep_columns(problem, 1, units, &per_limit, columns);
+        else
+            sweep_columns(problem, 0, units, &per_limit, columns);
     evaluate_rows(problem, BLOCKS, ABSOLUTE, units);
-    for (int i = n; i < problem->count; i++)
+    for (int i = problem->n; i < problem->count; i++)
         units[i] = or_one(units[i]);
 }
 
@@ -69,8 +146,7 @@ static real ordinary_limit(const Problem *problem, const real *units, real floor
 {
     Mean mean = {0};
     for (int i = 0; i < problem->kept; i++) {
-        real low = absolute(problem->lower[i]), high = absolute(problem->upper[i]);
-        real nearer = lesser(choose(low > 0, low, high), choose(high > 0, high, low)) / units[i];
+        const real nearer = nearer_limit(problem, i) / units[i];
         include(&mean, only(nearer > floor, nearer));
     }
     return mean_of(mean);

@@ -26,7 +26,7 @@ typedef struct {
     Point guess;
 } SparseStage;
 
-static const double GOAL_SHARE = 1e-2, LAST_GOAL = 1e-15;
+static const double GOAL_SHARE = 1e-2, LAST_GOAL = 1e-15, LAG = 1e-5;
 enum { PATIENCE = 8, HOMOGENEOUS_PATIENCE = 25 }; /* Iterations that may pass without progress. */
 
 static void read_sparse_stage(Reader *reader, const Problem *problem, SparseStage *stage)
@@ -109,24 +109,41 @@ static real interior_error(const SparseStage *stage, const Attempt *attempt)
     const Options *options = &attempt->options;
     real size = absolute(method->value + attempt->problem.offset);
     real gap = method->mu * method->pairs / (size + 1e-3 * stage->units.objective);
-    double leeway = stage->crossover_rounds ? 1 : fmax(options->gap / options->residual, 1);
+    double leeway = stage->first_goal > 0 ? 1 : fmax(options->gap / options->residual, 1);
     return greater(gap, leeway * method->infeasibility);
 }
 
-/* On the embedding, kappa outgrows tau if there is no solution. */
+/* On the embedding, kappa outgrows tau if there is no solution. The regularisation slows the run
+ * along the certificate, so the iterate is also tried without what lags far behind. */
 static void look_for_certificates(SparseStage *stage, Attempt *attempt, mask lanes,
                                   Progress *progress)
 {
-    const Point point = stage->method.point;
+    const Point point = stage->method.point, ray = attempt->proposal;
     const Problem *problem = &attempt->problem;
-    if (!any(lanes &= stage->method.kappa > stage->units.objective))
-        return;
-    settle(attempt,
-           lanes & proves_infeasible(&attempt->verifier, problem, &stage->units, point.multiplier,
-                                     attempt->options.residual),
-           INFEASIBLE);
-    progress->rays |=
-        lanes & attempt->open & is_ray(&attempt->verifier, problem, &stage->units, point.value);
+    const Units *units = &stage->units;
+    lanes &= stage->method.kappa > units->objective;
+    for (int cleans = 0; cleans < 2 && any(lanes & attempt->open); cleans++) {
+        real least_value = ZERO, least_multiplier = ZERO;
+        for (int i = 0; i < problem->kept && cleans; i++)
+            if (i < problem->n)
+                least_value =
+                    greater(least_value, LAG * absolute(point.value[i]) / at(units->value, i));
+            else
+                least_multiplier = greater(least_multiplier, LAG * absolute(point.multiplier[i]) *
+                                                                 at(units->value, i));
+        for (int i = 0; i < problem->kept; i++) {
+            const real unit = at(units->value, i), value = point.value[i], y = point.multiplier[i];
+            ray.value[i] = only(absolute(value) >= least_value * unit, value);
+            ray.multiplier[i] = only(absolute(y) * unit >= least_multiplier, y);
+        }
+        const double relative = attempt->options.residual;
+        settle(attempt,
+               lanes &
+                   proves_infeasible(&attempt->verifier, problem, units, ray.multiplier, relative),
+               INFEASIBLE);
+        progress->rays |=
+            lanes & attempt->open & is_ray(&attempt->verifier, problem, units, ray.value);
+    }
 }
 
 /* Iterates until each open lane has met the goal, or has stopped for good. */
@@ -164,11 +181,11 @@ static mask follow_central_path(SparseStage *stage, Attempt *attempt, mask *feas
     const Problem *problem = &attempt->problem;
     Progress progress = {.best = splat(HUGE_VAL)};
     start_interior_point(&stage->method, problem, &stage->units, stage->guess, stage->start_mu);
-    double goal = stage->first_goal > 0 ? stage->first_goal : attempt->options.gap / 2;
+    double goal = fmax(stage->first_goal, attempt->options.gap / 2);
     for (mask lanes; any(lanes = attempt->open & ~progress.stopped); goal *= GOAL_SHARE) {
         approach(stage, attempt, goal, &progress);
         lanes &= attempt->open & ~progress.rays;
-        if (stage->crossover_rounds && any(lanes)) {
+        if (goal <= stage->first_goal && any(lanes)) {
             read_iterate(&stage->method, problem, &stage->units, attempt->proposal,
                          stage->face.side);
             *feasible |= pivot_and_submit(stage, attempt, stage->crossover_rounds, lanes);

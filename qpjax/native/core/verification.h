@@ -20,10 +20,12 @@
 static const double NOISE = 2e-12;     /* Rounding error, as a share of the ordinary size. */
 static const double ROUNDING = 1e-14;  /* What it can do to a short sum. */
 static const double MOST_EXTENT = 1e3; /* Times an ordinary size. A larger x excuses no more. */
+static const double RUNAWAY = 1e7;     /* Times the farthest limit. */
 
 typedef struct {
     Curvature curvature;
-    int sweeps, has_units;
+    int sweeps, by_mean, has_units;
+    Sizes *columns;
     const double *planned_units;
     real *units; /* They even out the matrices. They are found only if an answer needs them. */
     real *gradient, *objective_gradient, *scratch, *sizes, *noise, *row_noise;
@@ -38,11 +40,13 @@ static void read_verifier(Reader *reader, const Problem *problem, Verifier *veri
 {
     read_curvature(reader, problem, &verifier->curvature);
     verifier->sweeps = read_int(reader);
+    verifier->by_mean = read_int(reader);
+    verifier->columns = reserve(reader, (size_t)problem->n + 1, sizeof(Sizes));
     verifier->planned_units = read_array(reader);
     verifier->units = reserve_reals(reader, problem->count);
     verifier->gradient = reserve_reals(reader, problem->n);
     verifier->objective_gradient = reserve_reals(reader, problem->n);
-    verifier->scratch = reserve_reals(reader, problem->count + problem->n);
+    verifier->scratch = reserve_reals(reader, problem->count);
     verifier->sizes = reserve_reals(reader, problem->n);
     verifier->noise = reserve_reals(reader, problem->n);
     verifier->row_noise = reserve_reals(reader, problem->count);
@@ -54,7 +58,8 @@ static const real *balanced_units(Verifier *verifier, const Problem *problem)
         for (int i = 0; i < problem->count; i++)
             verifier->units[i] = splat(verifier->planned_units[i]);
     else if (!verifier->has_units)
-        equilibrate(problem, verifier->sweeps, verifier->units, verifier->scratch);
+        equilibrate(problem, verifier->sweeps, verifier->by_mean, verifier->units,
+                    verifier->columns);
     verifier->has_units = 1;
     return verifier->units;
 }
@@ -119,6 +124,28 @@ static mask rows_hold(Verifier *verifier, const Problem *problem, const real *va
         wanted &= block_holds(problem, block, values, allowed);
     }
     return wanted;
+}
+
+/* Whether a variable that nothing holds back lies so far out that its terms would swallow a row's
+ * error. */
+static mask has_run_away(Verifier *verifier, const Problem *problem, const real *x)
+{
+    const real *units = NULL;
+    real extent = ZERO;
+    for (int j = 0; j < problem->n; j++) {
+        const mask is_loose = (problem->diagonal[j] == 0) & ~is_finite(limit_at(problem, j, x[j]));
+        if (!any(is_loose & (x[j] != 0)))
+            continue;
+        units = units ? units : balanced_units(verifier, problem);
+        extent = greater(extent, only(is_loose, absolute(x[j]) / units[j]));
+    }
+    if (!units)
+        return NONE;
+    real farthest = ordinary_limit(problem, units, ZERO);
+    for (int i = 0; i < problem->kept && any(extent > RUNAWAY * farthest); i++)
+        farthest = greater(farthest, only(is_finite(nearer_limit(problem, i)),
+                                          nearer_limit(problem, i) / units[i]));
+    return (farthest > 0) & (extent > RUNAWAY * farthest);
 }
 
 /* How far a variable can move down its slope. */
@@ -230,7 +257,7 @@ static Verdict verify(Verifier *verifier, const Problem *problem, Point point,
     verdict.value = value + problem->offset;
     real gap = rows_gap + most_descent(verifier, problem, x);
     verdict.gap = gap + ROUNDING * (size + absolute(verdict.value) + gap);
-    wanted &= is_finite(size) & ~is_nan(gap);
+    wanted &= is_finite(size) & ~is_nan(gap) & ~has_run_away(verifier, problem, x);
     verdict.feasible = rows_hold(verifier, problem, x, size, options->residual, wanted);
 
     real least_optimum = choose(verdict.value > 0, verdict.value - verdict.gap, -verdict.value);
