@@ -31,7 +31,7 @@ X86_KERNELS = {
 
 
 def macros(compiler: list[str]) -> str:
-    """What a compiler defines. It is empty if the compiler or the C library's headers are absent."""
+    """What a compiler defines: nothing, if it or the C library's headers are absent."""
     with tempfile.TemporaryDirectory() as folder:
         (source := Path(folder) / "probe.c").write_text("#include <pthread.h>\n")
         try:

@@ -17,12 +17,9 @@ from qpjax.solvers._highs import Highs
 from qpjax.solvers._kkt import has_few_rows
 from qpjax.solvers._least_change import Inverse, onto_rows, pseudo_inverse
 from qpjax.solvers._on_host import (
-    SESSIONS,
     HostSolver,
-    blank_outcome,
     call_back,
     failure,
-    solve_forms,
     stacked,
 )
 from qpjax.solvers._options import Options, Solver
