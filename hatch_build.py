@@ -12,6 +12,7 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -56,6 +57,14 @@ def build(library: Path = LIBRARY) -> None:
     units = {name: ["kernel.c", f"-DKERNEL={name}", *flags] for name, flags in kernels.items()}
     units |= {"batch": ["batch.c"], "xla": ["xla.c", "-isystem", str(headers)]}
     with tempfile.TemporaryDirectory(dir=library.parent) as folder, ThreadPoolExecutor() as pool:
+        # `_library.py` compares it with the sources beside it, which a pull may have changed.
+        checksum = zlib.crc32(
+            b"".join(path.read_bytes() for path in sorted(SOURCES.glob("*.[ch]")))
+        )
+        exported = '__attribute__((visibility("default")))'
+        stamp = Path(folder) / "stamp.c"
+        stamp.write_text(f"{exported} const unsigned qpjax_checksum = {checksum}u;\n")
+        units["stamp"] = [str(stamp)]
 
         def run(output: str, *arguments: str) -> str:
             path = str(Path(folder) / output)

@@ -5,6 +5,7 @@ import enum
 import functools
 import os
 import warnings
+import zlib
 from pathlib import Path
 
 import jax
@@ -42,14 +43,15 @@ class Accuracy(ctypes.Structure):
 
 @functools.cache
 def library() -> ctypes.CDLL | None:
-    """None, after one warning, if it was not built or cannot be loaded.
+    """None, after one warning, if it was not built from these sources or cannot be loaded.
 
     `$QPJAX_CORE` names another build, such as one with sanitizers.
     """
     try:
         core = ctypes.CDLL(os.environ.get("QPJAX_CORE") or str(_PATH))
+        _require_current(core)
         jax.ffi.register_ffi_target(XLA_TARGET, jax.ffi.pycapsule(core.qpjax_xla_handler))
-    except (OSError, AttributeError, jax.errors.JaxRuntimeError) as error:
+    except (OSError, AttributeError, ValueError, jax.errors.JaxRuntimeError) as error:
         warnings.warn(
             f"qpjax's C core is absent ({error}), so it works through JAX, which is far slower on "
             "a CPU: install qpjax again to build the core",
@@ -64,6 +66,13 @@ def library() -> ctypes.CDLL | None:
     ]
     core.qpjax_run.restype = ctypes.c_int64
     return core
+
+
+def _require_current(core: ctypes.CDLL) -> None:
+    """A core that is left from before a pull would misread its plans, and crash."""
+    sources = b"".join(path.read_bytes() for path in sorted(_PATH.parent.glob("*.[ch]")))
+    if sources and zlib.crc32(sources) != ctypes.c_uint.in_dll(core, "qpjax_checksum").value:
+        raise ValueError("it was built from other sources")
 
 
 def is_available() -> bool:

@@ -74,6 +74,14 @@ def test_ctrl_c_stops_a_long_batch(monkeypatch):
     assert time.monotonic() - began < 5  # The whole batch takes a minute.
 
 
+def test_a_core_from_other_sources_is_refused(monkeypatch, tmp_path):
+    (tmp_path / "core.h").write_text("/* Changed by a pull. */")
+    (tmp_path / "built.so").symlink_to(_library._PATH)
+    monkeypatch.setattr(_library, "_PATH", tmp_path / "built.so")
+    with pytest.warns(match="built from other sources"):
+        assert _library.library.__wrapped__() is None
+
+
 def test_without_the_core_jax_does_the_work_after_one_warning(monkeypatch, tmp_path):
     qp = forms.dense()
     monkeypatch.setenv("QPJAX_CORE", str(tmp_path / "absent.so"))
