@@ -42,6 +42,20 @@ def public_data():
 
 
 @pytest.fixture
+def compilations():
+    """The names of the functions that XLA compiles during a test."""
+    names = []
+
+    def note(event, _, fun_name=""):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(note)
+
+
+@pytest.fixture
 def float32():
     with jax.enable_x64(False):
         yield

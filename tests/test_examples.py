@@ -14,7 +14,6 @@ from flax import nnx
 from reference import piqp_optima
 
 import qpjax
-from qpjax.learning.exact._selection import Selector
 
 ROOT = Path(__file__).parents[1]
 MODULES = (qpjax, qpjax.models, qpjax.families, qpjax.theory)
@@ -41,8 +40,7 @@ def test_page(page, tmp_path, monkeypatch):
 
 @pytest.fixture
 def script(monkeypatch):
-    """Runs an example, and gives its variables. Other tests cover the faces, which compile."""
-    monkeypatch.setattr(Selector, "trials", lambda *_: ())
+    """Runs an example, and gives its variables."""
 
     def run(name, *arguments):
         monkeypatch.setattr(sys, "argv", [name, *arguments])

@@ -60,8 +60,8 @@ def _exportable(structure: Structure, blueprint: Blueprint | None) -> Blueprint:
         )
     if blueprint is None:
         raise ValueError(
-            "cannot export this model: it uses a full solver, as the face method was slower or "
-            'too large for its family. Fit it with method="face" (--method face)'
+            "cannot export this model: it uses a full solver, and has no past instances to make a "
+            'dictionary from. Fit it with method="face" (--method face)'
         )
     if not set(structure.varying_fields) & set(vectors(structure)):
         raise ValueError(

@@ -140,21 +140,16 @@ class Constraints:
         sources[self.lower_rows[rows][paired]] = len(rows) + paired
         return RowPairs(sources)  # type: ignore[arg-type]
 
-    def multipliers(
-        self, of_A: np.ndarray, of_lb: np.ndarray, of_ub: np.ndarray, of_A_eq: np.ndarray
-    ) -> Float[np.ndarray, "count constraints"]:
-        """From a batch's duals in NumPy. Those of an absent field have no columns."""
-        of_lb, of_ub = (
-            z if z.size else np.zeros((len(z), self.n), z.dtype) for z in (of_lb, of_ub)
-        )
-        of_A = np.pad(of_A, ((0, 0), (0, 1)))  # For `ABSENT` to read.
-        rows = of_A[:, self.upper_rows] - of_A[:, self.lower_rows]
-        return np.hstack([of_ub - of_lb, rows, of_A_eq])
-
     def multipliers_of(self, solution: Solution) -> Float[np.ndarray, "count constraints"]:
-        duals = solution.dual_ineq, solution.dual_lb, solution.dual_ub, solution.dual_eq
-        absent = np.asarray(solution.x)[:, :0]
-        return self.multipliers(*(absent if z is None else np.asarray(z) for z in duals))
+        """From a batch's duals, in NumPy."""
+        zeros = np.zeros_like(np.asarray(solution.x))
+        of_lb, of_ub = (zeros if z is None else z for z in (solution.dual_lb, solution.dual_ub))
+        of_A, of_A_eq = (
+            zeros[:, :0] if z is None else z for z in (solution.dual_ineq, solution.dual_eq)
+        )
+        padded = np.pad(of_A, ((0, 0), (0, 1)))  # For `ABSENT` to read.
+        rows = padded[:, self.upper_rows] - padded[:, self.lower_rows]
+        return np.hstack([np.subtract(of_ub, of_lb), rows, of_A_eq])
 
     def normals(self, first: QP) -> scipy.sparse.csr_array:
         """The matrix C."""

@@ -50,7 +50,7 @@ class DictionaryPlan:
         matrix, pinned = map(
             np.asarray, (self.dictionary.matrix, self.dictionary.candidates.pinned)
         )
-        nearest = blueprint.nearest and native.Neighbours(**vars(blueprint.nearest))
+        nearest = native.Neighbours(**vars(blueprint.nearest)) if blueprint.nearest else None
         return native.pack(
             [
                 *self._items,
@@ -86,7 +86,7 @@ def _splitting_items(
 ) -> list[Any]:
     if (sizes := blueprint.step_sizes) is None:
         return [0, 0, 0.0, *[None] * 4]
-    sizes = sizes._replace(log_units=np.asarray(sizes.log_units, float))
+    sizes = sizes._replace(log_units=np.asarray(sizes.log_units, float))  # type: ignore[arg-type]
     resolvent = np.asarray(Splitting.of(matrix, pinned, sizes, np.dtype(float), 0, 0).resolvent)  # type: ignore[arg-type]
     resolvent = _padded(np.where(abs(resolvent) < 1e-20, 0, resolvent), _STRIP)  # No subnormals.
     return [

@@ -14,7 +14,7 @@ _SPARE_PIVOTS = 32
 
 
 def wide(seen: Observations) -> Blueprint | None:
-    """With every constraint that the limits leave room for. None if the family has no dictionary."""
+    """With every constraint that the limits leave room for. None if there is no dictionary."""
     return _blueprint(seen, np.inf)
 
 
@@ -29,7 +29,7 @@ def narrow(
 
 
 def untrained(seen: Observations) -> Blueprint | None:
-    """For comparison: no constraint is left out, whatever the limits."""
+    """No constraint is left out, whatever the limits."""
     return _blueprint(seen, np.inf, limited=False)
 
 

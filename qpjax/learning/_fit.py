@@ -54,12 +54,14 @@ def fit(
 ) -> Model:
     """Learns to solve instances like `train`: exactly, or nearly in a subspace of dimension k.
 
-    With no k, the model gives verified optima. The fit times each form of the face method and each
-    full solver on a validation split, and keeps the fastest. Such a fit takes only `solutions`,
-    `drop_infeasible`, `seed`, `names` and `progress`. It uses one device and writes no checkpoints.
-    It learns from at most 4,096 instances, or fewer if they are very large or a full solver would
-    need over 40 s, and then checks any whose solutions were not given. It keeps up to 1,024 of
-    their faces as proposals.
+    With no k, the model gives verified optima. The fit times several forms on a validation split,
+    and keeps the fastest. Shared matrices may get a dictionary of faces. Otherwise each instance's
+    own sparse matrix is factorised, for an interior point method, an active set or block pivots,
+    and the fit learns where to start and which limits to leave out. Such a fit takes only
+    `solutions`, `drop_infeasible`, `seed`, `names` and `progress`. It uses one device and writes no
+    checkpoints. It learns from at most 4,096 instances, or fewer if they are very large or a full
+    solver would need over 40 s, and then checks any whose solutions were not given. It keeps up to
+    1,024 of their faces as proposals.
 
     With a k, training minimises the mean relative gap, in which `|f*|` is raised to a thousandth of
     its median if it is less. A fifth of the instances, and at most 256, validate at up to 21
@@ -100,7 +102,7 @@ def fit(
         method: "shared", the default with a k, learns one P. "mlp" and "gnn" learn a network from
             the instance to P, and "descent" adds k − 1 first-order steps to one. The
             baselines are "pca", "mean" (which ignores k), "gaussian" and "columns". "face" takes
-            no k, and is the exact method even if a full solver is faster.
+            no k, and is exact, with a dictionary wherever the family has one, even if it is slower.
             Your own `nnx.Module`, from one instance to P, is trained as a copy. It sets k itself.
         solutions: The minimisers if they are known, as an array, a list or a `Solution`.
         origin: A point that is feasible for every instance. By default one is found. "gnn" takes

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from qpjax.learning.data import Instances, relative_gap, row_counts, values_at, with_solutions
 from qpjax.learning.exact import ExactFit
-from qpjax.learning.methods import Method, Task, Trainable
+from qpjax.learning.methods import Face, Method, Task, Trainable
 from qpjax.learning.model import Model, SubspaceEngine
 from qpjax.learning.report import Report
 from qpjax.learning.training import Learned, select_and_refit
@@ -21,10 +21,8 @@ def learn(method: Method, task: Task, k: int) -> Model:
     name, learned = settings.method, method.learn(task, k)
     if isinstance(learned, ExactFit):
         engine: Any = learned.engine
-        name, report = (
-            name if engine.uses_faces or not getattr(method, "or_full_solver", True) else "solver",
-            learned.report,
-        )
+        is_unguided = method == Face(or_full_solver=True) and not engine.uses_faces
+        name, report = "solver" if is_unguided else name, learned.report
     else:
         projector, curve, best = (
             select_and_refit(learned, settings)

@@ -36,9 +36,9 @@ class Report:
         guarantee: What held-out instances show, or None if there were too few.
         fallback_share: The share of held-out or validation instances that needed the full solver.
         speed: For an exact model, its time and the best full solver's, as the fit measured them.
-        iterations: For a face model, the mean of `Solution.iterations` on validation. Where new
+        iterations: For an exact model, the mean of `Solution.iterations` on validation. Where new
             instances take several times as many, `Model.update` is due.
-        speed_up: The ratio of those times.
+        speed_up: The ratio of the two times in `speed`.
         break_even: The number of solves that repays the fit, or None if none does.
         seconds: The time of the whole fit, compiling and solving the instances included.
         notes: Warnings and advice.

@@ -141,7 +141,8 @@ def _blocks(
     places, kinds = zip(*((at, ((count, *t[0]), t[1])) for at, t in types if t), strict=True)
     sizes = [-(-math.prod(shape) * t.itemsize // _ALIGNMENT) * _ALIGNMENT for shape, t in kinds]
     if sum(sizes) > _SMALL_BYTES:
-        return [(size, [(*part, 0)]) for size, *part in zip(sizes, places, kinds, strict=True)]  # type: ignore[misc]
+        parts = zip(sizes, places, kinds, strict=True)
+        return [(size, [(place, kind, 0)]) for size, place, kind in parts]
     offsets = itertools.accumulate(sizes[:-1], initial=0)
     return [(sum(sizes), list(zip(places, kinds, offsets, strict=True)))]
 

@@ -107,5 +107,5 @@ def is_on_host(array: Any) -> bool:
     """Whether NumPy can read it where it lies."""
     if not isinstance(array, jax.Array) or isinstance(array, jax.core.Tracer):
         return isinstance(array, np.ndarray | np.generic)
-    devices = array.sharding.device_set
+    devices: set[Any] = array.sharding.device_set
     return len(devices) == 1 and next(iter(devices)).platform == "cpu"

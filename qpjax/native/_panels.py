@@ -88,7 +88,7 @@ def _by_level(elimination: Elimination) -> tuple[Elimination, Int[np.ndarray, " 
         if len(own):
             parent = panel_of[own[0]]
             levels[parent] = max(levels[parent], levels[panel] + 1)
-    order = np.lexsort((list(map(len, rows)), widths, levels))
+    order = np.lexsort(np.array([list(map(len, rows)), widths, levels]))
     return elimination.reordered(np.argsort(np.argsort(order)[panel_of], kind="stable")), widths[
         order
     ]

@@ -17,7 +17,7 @@ _MOST_FILL, _MOST_FILL_IF_SHARED = 1.4, 2.5
 
 def pack(items: Iterable[Any]) -> Plan:
     """Integers become int32, and None an empty array. Floats and int8 keep their type."""
-    parts = []
+    parts: list[np.ndarray] = []
     for item in items:
         array = np.asarray(() if item is None else item)
         if array.dtype.kind in "iub" and array.dtype != np.int8:
@@ -25,7 +25,8 @@ def pack(items: Iterable[Any]) -> Plan:
                 raise ValueError("the problem is too large: its factor has over 2³¹ entries")
             array = array.astype(np.int32)
         data = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
-        parts += [np.int64([data.size]).view(np.uint8), data, np.zeros(-data.size % 8, np.uint8)]
+        size = np.array([data.size], np.int64).view(np.uint8)
+        parts += [size, data, np.zeros(-data.size % 8, np.uint8)]
     return np.concatenate(parts, out=aligned(sum(map(len, parts))))
 
 

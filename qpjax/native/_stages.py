@@ -56,7 +56,11 @@ _CAREFUL = Strategy(
 )
 _BY_MEAN = dataclasses.replace(_CAREFUL, scales_by_mean=True, sweeps=20)
 # Each solves some that the others cannot. The last reconciles limits that agree only to rounding.
-_LAST_RESORTS = (_CAREFUL, _BY_MEAN, dataclasses.replace(_BY_MEAN, regularisation=1e-7, loosening=30.0))
+_LAST_RESORTS = (
+    _CAREFUL,
+    _BY_MEAN,
+    dataclasses.replace(_BY_MEAN, regularisation=1e-7, loosening=30.0),
+)
 
 
 class Facts(NamedTuple):
@@ -93,8 +97,8 @@ def opening(
     strategy: Strategy = Strategy(),
 ) -> list[Any]:
     """What every plan begins with."""
-    curvature, items = facts.curvature, [None, None, 0.0, 1.0]
-    if curvature is not None:
+    items: list[Any] = [None, None, 0.0, 1.0]
+    if (curvature := facts.curvature) is not None:
         parts = curvature.diagonal, curvature.boxed, curvature.coupling, curvature.scale
         items = [np.asarray(part, float) for part in parts]
     is_lanewise = method in (Method.SPARSE, Method.EQUALITIES_ONLY)
@@ -170,7 +174,7 @@ def derivative_plan(form: Form) -> Plan:
 
 
 def suits_active_set(form: Form) -> bool:
-    """Whether it may have a definite Q, and is so small and dense that a sparse factor is slower."""
+    """Whether Q may be definite, and it is so small and dense that a sparse factor is slower."""
     n, rows = form.n, form.A.shape[0] + form.A_eq.shape[0]
     entries = form.A.size + form.A_eq.size
     is_dense = entries >= _DENSE_SHARE * rows * n and (form.Q.size > n or rows > n / 2)

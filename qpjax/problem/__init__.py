@@ -80,7 +80,6 @@ from qpjax.problem._validity import (
     has_valid_data,
     invalid_entries,
     is_convex,
-    is_invalid,
     negative_curvature,
     sanitised,
 )

@@ -77,9 +77,10 @@ class Solution:
         iterations: The steps that the solver took.
         dual_ineq, dual_eq, dual_lb, dual_ub: Multipliers, or None where the QP lacks that field.
         gap_bound: A proven upper bound on `f(x) − f*`, or infinity where none is known.
-        fell_back: Whether a fitted model needed the full solver for this instance.
-        retried: Whether an exact model needed more than its fast first pass, and None from any
-            other solve. When the share of these grows, `Model.update` is due.
+        fell_back: Whether a fitted model needed a solver that uses nothing it has learned.
+        retried: Whether an exact model needed more than its first stage, as when a limit that the
+            fit left out binds, and None from any other solve. When the share of these grows,
+            `Model.update` is due.
     """
 
     x: Float[Array, "*batch n"]

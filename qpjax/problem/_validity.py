@@ -2,8 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -31,11 +29,10 @@ SparseTest = Callable[[Sparse, Float[Array, ""]], Bool[Array, ""]]
 
 def invalid_entries(qp: QP) -> dict[str, Bool[Array, "..."]]:
     """For each field, where it holds a NaN or an infinity that has no meaning."""
-    return {name: is_invalid(name, leaf, jnp) for name, leaf in named_leaves(qp).items()}
-
-
-def is_invalid(name: str, leaf: Any, numpy: ModuleType) -> Any:
-    return numpy.isnan(leaf) if name in _MAY_BE_INFINITE else ~numpy.isfinite(leaf)
+    return {
+        name: jnp.isnan(leaf) if name in _MAY_BE_INFINITE else ~jnp.isfinite(leaf)
+        for name, leaf in named_leaves(qp).items()
+    }
 
 
 def has_valid_data(qp: QP) -> Bool[Array, ""]:

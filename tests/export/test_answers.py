@@ -41,7 +41,7 @@ def untrained(sanitized, tmp_path):
         train = jax.tree.map(np.asarray, train)
         x = np.array([piqp_solve(train[i])[0] for i in range(train.batch_size)]) if x is None else x
         seen = faces.Observations.of(faces.Structure.of(train), train, x)
-        export_solver(seen.structure, [adjust(faces.sizing.narrow(seen))], tmp_path, overwrite=True)
+        export_solver(seen.structure, adjust(faces.sizing.narrow(seen)), tmp_path, overwrite=True)
         return sanitized(tmp_path)
 
     return build
@@ -151,12 +151,10 @@ def test_one_variable_that_never_left_its_bound_in_training(untrained):
     np.testing.assert_allclose(found.x, np.clip(-costs, 0, 2), atol=1e-6)
 
 
-@pytest.mark.parametrize("factorised", [True, False])
+@pytest.mark.parametrize("past_the_limits", [False, True])
 def test_a_controller_with_two_sided_rows_and_a_disturbance_never_seen(
-    untrained, monkeypatch, factorised
+    untrained, sanitized, monkeypatch, tmp_path, past_the_limits
 ):
-    if not factorised:
-        monkeypatch.setattr(faces.sizing, "MOST_ENTRIES", 1)
     rng, steps = np.random.default_rng(0), 12
     eye, change = np.eye(steps), np.eye(steps) - np.eye(steps, k=-1)
     ramps, b_eq = np.hstack([change, 0 * eye])[1:], rng.normal(size=(40, 1)) * eye[0]
@@ -172,13 +170,14 @@ def test_a_controller_with_two_sided_rows_and_a_disturbance_never_seen(
         lb=-limit,
         ub=limit,
     )
-
-    def checked(blueprint):
-        assert blueprint.factorised == factorised
-        return blueprint
-
-    test = problems[20:]
-    assert_optimal(untrained(problems[:20], adjust=checked)(test), test, piqp_optima(test))
+    train, test = problems[:20], problems[20:]
+    if past_the_limits:  # Then the fit chooses a sparse stage, and the export makes a dictionary.
+        monkeypatch.setattr(faces.sizing, "MOST_ENTRIES", 1)
+        model = qpjax.fit(train, progress=False)
+        assert "its own factorisation" in str(model.report)
+        model.export(tmp_path)
+    solve = sanitized(tmp_path) if past_the_limits else untrained(train)
+    assert_optimal(solve(test), test, piqp_optima(test))
 
 
 def test_splitting_steps_before_pivots_and_alone(untrained):

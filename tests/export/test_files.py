@@ -3,6 +3,7 @@
 import dataclasses
 import re
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ import qpjax
 from qpjax.cli._main import main
 from qpjax.export._folder import export_solver
 
+RELEASED = Path(__file__).parents[1] / "released" / "stored" / "v2" / "models"
 FILES = ["example.c", "solver.c", "solver.h"]
 NAMES = ('a "b" \\', "*/ #error /*", "%s%n\n??/", "naïve 名 1", "qpjax_solve $names", "\x011")
 BOTH = """
@@ -78,15 +80,14 @@ def test_a_prefix_that_is_no_name_in_c(model, tmp_path, prefix):
 
 
 def test_models_that_cannot_be_exported(model, tmp_path):
-    structure, blueprints = model._engine.structure, model._engine.blueprints
+    structure, blueprint = model._engine.structure, model._engine.blueprints[0]
     with pytest.raises(ValueError, match="differ in Q and A_eq"):
-        export_solver(dataclasses.replace(structure, varying=("Q", "A_eq")), blueprints, tmp_path)
-    banded = qpjax.faces.BandedBlueprint(reference=blueprints[0].reference)
-    for others in ((), (banded,)):
+        export_solver(dataclasses.replace(structure, varying=("Q", "A_eq")), blueprint, tmp_path)
+    for kind in ("solver", "banded"):
         with pytest.raises(ValueError, match=r'full solver.*method="face"'):
-            export_solver(structure, others, tmp_path)
+            qpjax.load(RELEASED / kind).export(tmp_path)
     with pytest.raises(ValueError, match="fit it again"):
-        export_solver(dataclasses.replace(structure, varying_fields=()), blueprints, tmp_path)
+        export_solver(dataclasses.replace(structure, varying_fields=()), blueprint, tmp_path)
     assert not list(tmp_path.iterdir())
 
 

@@ -74,19 +74,6 @@ def test_one_instance_and_a_list(model, test):
     np.testing.assert_allclose(model.solve(list(test))[3].x, model.solve(test).x[3], atol=1e-10)
 
 
-@pytest.fixture
-def compilations():
-    names = []
-
-    def note(event, _, fun_name=""):
-        if event.endswith("backend_compile_duration"):
-            names.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    yield names
-    jax.monitoring.unregister_event_duration_listener(note)
-
-
 def test_new_batch_sizes_compile_nothing_and_give_the_same_answers(model, compilations):
     many = jax.device_get(family(600, seed=3))
     whole = model.solve(many)
@@ -172,8 +159,9 @@ def test_an_indefinite_hessian_and_an_unbounded_problem(model, test):
     assert set(model.solve(open_ended).status.tolist()) == {Status.UNBOUNDED}
 
 
-def test_jit_gives_the_same_answers_through_its_callback(model, test, faulty):
+def test_jit_gives_the_same_answers_with_no_callback(model, test, faulty):
     traced = jax.jit(model.solve)
+    assert "callback" not in traced.lower(test).as_text()
     for qp in (test, faulty, test.replace(Q=2 * test.Q)):
         expected, found = model.solve(qp), traced(qp)
         chex.assert_trees_all_equal(
@@ -202,12 +190,22 @@ def test_derivatives_under_vmap_match_finite_differences(model, test):
 
 
 def test_pure_jax_is_right_and_has_no_callback(model, test):
-    solve = jax.jit(lambda qp: model.solve(qp, pure_jax=True)).lower(test)
-    assert "callback" not in solve.as_text()
+    text = jax.jit(lambda qp: model.solve(qp, pure_jax=True)).lower(test).as_text()
+    assert "callback" not in text
+    assert "qpjax_core" not in text
     changed = test.replace(A=1.001 * test.A)
-    solution = solve.compile()(changed)
+    solution = model.solve(changed, pure_jax=True)
     assert solution.fell_back.all()
     assert_optimal(changed, solution, atol=1e-7)
+
+
+def test_the_dictionary_in_jax_agrees_with_the_core_s(model, test):
+    for qp in (test, family(BATCH, seed=4, spread=20.0)):
+        found, expected = model.solve(qp, pure_jax=True), model.solve(qp)
+        assert_optimal(qp, found)
+        assert not found.fell_back.any()
+        for name in ("x", "dual_ineq", "dual_eq", "dual_lb", "dual_ub"):
+            np.testing.assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-8)
 
 
 def test_it_lowers_for_accelerators(model, test):

@@ -4,13 +4,13 @@ import dataclasses
 
 import jax
 import numpy as np
-import pytest
 import scipy.sparse
+from exact_forms import every_form
 from reference import piqp_optima, random_fields
 
 import qpjax
 from qpjax import faces
-from qpjax.learning.exact import _selection
+from qpjax.learning.exact import _dictionary_trials, _selection
 from qpjax.learning.exact._engine import ExactEngine
 from qpjax.learning.exact._storage import restored, stored
 
@@ -30,26 +30,8 @@ def assert_proven(solution, test, optima, *, rtol=1e-8):
     assert np.all(solution.gap_bound <= 1e-6 * np.abs(optima))
 
 
-@pytest.fixture
-def trials(monkeypatch):
-    """Every form that a fit times, since which of them wins depends on the machine."""
-    found, original = [], _selection.Selector.trials
-
-    def recorded(selector, seen):
-        for trial in original(selector, seen):
-            found.append(ExactEngine(seen.structure, trial.blueprints, ("PIQP",)))
-            yield trial
-
-    monkeypatch.setattr(_selection.Selector, "trials", recorded)
-    return found
-
-
 def reloaded(engine):
-    description, arrays = stored(engine)
-    found = restored(description, {k: np.asarray(v) for k, v in arrays.items() if v is not None})
-    return ExactEngine(
-        found.structure, found.blueprints, found.solvers
-    )  # It shares the fit's code.
+    return restored(*stored(engine))
 
 
 def test_a_degenerate_lp_with_ties_and_a_redundant_equality():
@@ -111,16 +93,17 @@ def test_thousands_of_sparse_equalities_with_free_variables_and_a_gradient():
     np.testing.assert_allclose(jax.grad(output)(test.b_eq[0]), 1 / free.sum(), rtol=1e-6)
 
 
-def test_learned_splitting_steps_before_pivots_and_alone(trials, monkeypatch):
+def test_learned_splitting_steps_before_pivots_and_alone(monkeypatch):
     monkeypatch.setattr(_selection, "_MANY_UNKNOWNS", 2)
-    monkeypatch.setattr(_selection, "_STEP_COUNTS", (8,))
+    monkeypatch.setattr(_dictionary_trials, "_STEP_COUNTS", (8,))
     rng, n = np.random.default_rng(0), 32
     factor = rng.normal(size=(n, n))
     problems = qpjax.QP(
         factor @ factor.T / n + 0.1 * np.eye(n), rng.normal(size=(COUNT, n)), lb=-1, ub=1
     )
-    model, test = fitted(problems, method="face")
-    optima, engines = piqp_optima(test), [reloaded(engine) for engine in trials]
+    models, test = every_form(problems[:-TESTS], method="face"), problems[-TESTS:]
+    model, optima = models[0], piqp_optima(test)
+    engines = [reloaded(each._engine) for each in models]
     plain, before, alone = (engine.solve(test, None) for engine in engines)
     for solution in (plain, before, alone):
         assert_proven(solution, test, optima, rtol=1e-6)
@@ -133,14 +116,14 @@ def test_learned_splitting_steps_before_pivots_and_alone(trials, monkeypatch):
         assert np.mean(newer.iterations) < 1.1 * np.mean(earlier.iterations)
 
     blueprint = engines[2].blueprints[0]
-    natural = jax.numpy.asarray(blueprint.natural_units(engines[2].stage(0)))
+    planner = engines[2].planner
+    natural = blueprint.natural_units(planner.dictionary(blueprint))
     untrained = blueprint.replace(step_sizes=faces.StepSizes.plain(natural))
-    slower = ExactEngine(engines[2].structure, (untrained,), ("PIQP",)).solve(test, None)
+    slower = ExactEngine(planner, (untrained,), ("PIQP",)).solve(test, None)
     assert alone.iterations.sum() < slower.iterations.sum()
 
 
-def test_a_banded_family(trials, monkeypatch):
-    monkeypatch.setattr(_selection, "_MANY_UNKNOWNS", 0)
+def test_a_banded_family(monkeypatch):
     monkeypatch.setattr(_selection, "_SECONDS_PER_ENTRY", 1.0)
     rng, hours = np.random.default_rng(0), 12
     eye, change = np.eye(hours), np.eye(hours) - np.eye(hours, k=-1)
@@ -156,24 +139,23 @@ def test_a_banded_family(trials, monkeypatch):
         lb=np.repeat([-0.3, 0], hours),
         ub=upper,
     )
-    _, test = fitted(problems)
-    (engine,) = map(reloaded, trials)
-    assert_proven(engine.solve(test, None), test, piqp_optima(test), rtol=1e-6)
-    spoilt = engine.solve(test.replace(b_eq=test.b_eq.at[0, 0].set(9.0)), None)
-    assert spoilt.status.tolist() == [qpjax.Status.INFEASIBLE] + [0] * (TESTS - 1)
-    np.testing.assert_array_equal(spoilt.x[1:], engine.solve(test, None).x[1:])
+    test = problems[-TESTS:]
+    for engine in (reloaded(each._engine) for each in every_form(problems[:-TESTS])):
+        assert isinstance(engine.blueprints[0], faces.SparseBlueprint)
+        assert_proven(engine.solve(test, None), test, piqp_optima(test), rtol=1e-6)
+        spoilt = engine.solve(test.replace(b_eq=test.b_eq.at[0, 0].set(9.0)), None)
+        assert spoilt.status.tolist() == [qpjax.Status.INFEASIBLE] + [0] * (TESTS - 1)
+        np.testing.assert_array_equal(spoilt.x[1:], engine.solve(test, None).x[1:])
 
 
-def test_past_the_limit_on_the_dictionary_a_full_solver_is_used(monkeypatch, tmp_path):
+def test_past_the_limit_on_the_dictionary_a_sparse_stage_is_used(monkeypatch, tmp_path):
     monkeypatch.setattr(faces.sizing, "MOST_CANDIDATES", 2)
     c = np.random.default_rng(0).normal(size=(COUNT, 5))
     model, test = fitted(qpjax.QP(np.eye(5), c, lb=-1, ub=1), method="face")
-    assert model.method == "solver"
-    assert "uses the full solver" in str(model.report)
-    assert model.report.break_even is None
+    assert "its own factorisation" in str(model.report)
     model.update(test).save(tmp_path)
     solution = qpjax.load(tmp_path).solve(test)
-    assert solution.fell_back.all()
+    assert not solution.fell_back.any()
     assert solution.gap_bound.max() < 1e-7
     np.testing.assert_allclose(solution.x, np.clip(-c[-TESTS:], -1, 1), atol=1e-6)
 

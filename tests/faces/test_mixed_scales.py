@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from exact_forms import every_form
 from reference import piqp_optima, piqp_solve
 
 import qpjax
@@ -49,6 +50,19 @@ def test_one_variable_in_other_units_excuses_no_gap(model, unit):
     np.testing.assert_allclose(found.value[found.solved], optima[found.solved], rtol=1e-6)
     assert np.all((found.gap_bound <= 1e-6 * np.abs(optima))[found.solved])
     assert np.all((found.value - optima <= found.gap_bound + 1e-9)[found.solved])
+
+
+@pytest.mark.parametrize("fitted_unit", [1.0, 1e9])
+def test_no_sparse_stage_excuses_a_gap_either(fitted_unit, monkeypatch):
+    monkeypatch.setattr(faces.sizing, "MOST_CANDIDATES", 0)
+    test = family(BATCH, seed=11)
+    (scaled, u), optima = in_units(test, 1e9), piqp_optima(test)
+    for model in every_form(in_units(family(60, seed=10), fitted_unit)[0]):
+        found = jax.device_get(model.solve(scaled))
+        assert found.solved.all()
+        assert test.violation(found.x / u).max() <= 1e-6
+        np.testing.assert_allclose(found.value, optima, rtol=1e-6)
+        assert np.all(found.value - optima <= found.gap_bound + 1e-9)
 
 
 def test_one_huge_variable_excuses_no_row_that_cannot_hold(model):

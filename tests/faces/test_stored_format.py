@@ -11,8 +11,12 @@ import pytest
 
 import qpjax
 
-MODELS = Path(__file__).parents[1] / "released" / "stored" / "v2" / "models"
-KINDS = ["banded", "direct", "low_rank", "solver", "sparse", "splitting_alone", "updated"]
+RELEASED = Path(__file__).parents[1] / "released" / "stored" / "v2" / "models"
+MIGRATED = ["banded", "direct"]
+KEPT = ["low_rank", "solver", "sparse", "splitting_alone", "updated"]
+MODELS = {kind: RELEASED / kind for kind in MIGRATED + KEPT}
+MODELS["stream"] = Path(__file__).parent / "stored" / "v3" / "stream"
+KINDS = list(MODELS)
 LIMITS = ("b", "lb", "ub")
 
 
@@ -21,14 +25,36 @@ def contents(folder):
         return json.loads((folder / "model.json").read_text()), dict(arrays)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KEPT, "stream"])
 def test_a_released_model_is_stored_again_under_the_same_names(kind, tmp_path):
-    qpjax.load(MODELS / kind).save(tmp_path)
-    (description, arrays), (expected, released) = contents(tmp_path), contents(MODELS / kind)
+    qpjax.load(MODELS[kind]).save(tmp_path)
+    (description, arrays), (expected, released) = contents(tmp_path), contents(MODELS[kind])
     assert description == expected
     assert arrays.keys() == released.keys()
     for name, array in released.items():
         np.testing.assert_array_equal(arrays[name], array, strict=True)
+
+
+@pytest.mark.parametrize("kind", MIGRATED)
+def test_a_stage_that_is_gone_is_stored_again_as_a_sparse_one(kind, tmp_path):
+    qpjax.load(MODELS[kind]).save(tmp_path)
+    (description, arrays), (expected, released) = contents(tmp_path), contents(MODELS[kind])
+    assert description == expected | {"version": 3, "stages": description["stages"]}
+    for name, array in released.items():
+        if not name.startswith("stage"):
+            np.testing.assert_array_equal(arrays[name], array, strict=True)
+    assert qpjax.load(tmp_path).k == expected["k"]
+
+
+def test_the_names_of_a_sparse_stage():
+    description, arrays = contents(MODELS["stream"])
+    settings = "active_set rounds most_iterations crossover_rounds start_mu first_goal equal_steps"
+    own = "value_units objective_unit ignored mean_x mean_multipliers"
+    nearest = "directions centre places from_upper offsets"
+    assert description["version"] == 3
+    assert set(description["stages"][0]) == {*settings.split(), "regularisation"}
+    found = {name.removeprefix("stage0.") for name in arrays if name.startswith("stage0.")}
+    assert found == {*own.split(), *(f"nearest.{name}" for name in nearest.split())}
 
 
 def is_refused(folder):
@@ -69,7 +95,7 @@ def damaged_arrays(name, array):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_array_damaged_in_turn(kind, tmp_path):
-    description, arrays = contents(MODELS / kind)
+    description, arrays = contents(MODELS[kind])
     (tmp_path / "model.json").write_text(json.dumps(description))
     accepted = []
     for name, array in arrays.items():
@@ -103,13 +129,17 @@ def damaged_settings(path, value):
         yield value + 0.5
     if path[-1] in ("n", "k", "bits", "capacity", "most_steps", "curved_share"):
         yield 2**31
+    if path[-1] in ("rounds", "most_iterations", "crossover_rounds", "first_goal"):
+        yield 2**31
+    if path[-1] in ("start_mu", "regularisation"):
+        yield 0
     if path[0] in ("structure", "solvers") and isinstance(value, str):
         yield "unknown"
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_setting_damaged_in_turn(kind, tmp_path):
-    description, arrays = contents(MODELS / kind)
+    description, arrays = contents(MODELS[kind])
     np.savez(tmp_path / "arrays.npz", **arrays)
     accepted = []
     for path, value in places(description):

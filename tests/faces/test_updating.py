@@ -4,10 +4,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from reference import piqp_optima
+from reference import piqp_optima, piqp_solve
 
 import qpjax
-from qpjax.learning.exact import _update
 
 PLANTS = 12
 STORED = Path(__file__).parents[1] / "released" / "stored"
@@ -45,13 +44,13 @@ def test_the_solutions_show_the_drift_and_an_update_ends_it(model, log, tmp_path
     assert newer.k > model.k
 
 
-def test_the_model_s_own_answers_teach_the_same_as_a_full_solver_s(model, log, monkeypatch):
-    expected = model.update(log)._engine
-    for name in ("_SECONDS_IF_WARM", "_SECONDS_IF_COLD"):
-        monkeypatch.setattr(_update, name, 0)
-    found = model.update(list(log))._engine
-    np.testing.assert_allclose(found.past.multipliers, expected.past.multipliers, atol=1e-5)
-    np.testing.assert_array_equal(*(e.blueprints[0].candidates for e in (found, expected)))
+def test_the_model_s_own_answers_teach_the_true_multipliers(model, log):
+    past = model.update(list(log))._engine.past
+    # A plant within its limits has the price as its marginal cost, and the others' bounds pay.
+    costs = past.x + 1 + 0.8 * np.arange(PLANTS)
+    price = np.where(past.x > 0, costs, 0).max(axis=1, keepdims=True)
+    np.testing.assert_allclose(past.multipliers, np.hstack([price - costs, -price]), atol=1e-5)
+    np.testing.assert_allclose(past.x[24:], [piqp_solve(qp)[0] for qp in log], atol=1e-6)
 
 
 def test_one_instance_in_which_a_shared_vector_has_changed(model, log):

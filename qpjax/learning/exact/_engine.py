@@ -64,20 +64,17 @@ class ExactEngine:
             len(first.candidates) if isinstance(first, faces.Blueprint) else self.structure.first.n
         )
 
-    def solve(
-        self, qp: QP, tol: float | None, *, certify: bool = True, pure_jax: bool = False
-    ) -> Solution:
-        """It always certifies."""
+    def solve(self, qp: QP, tol: float | None, *, pure_jax: bool = False) -> Solution:
         tol = DEFAULT_TOL if tol is None else float(tol)
         options = Options(pure_jax=pure_jax)
         if options.allows_core and (place := cpu_place(qp)):
-            found, own = self.solve_directly(qp, tol)
+            found, own = self._solve_directly(qp, tol)
             how = {"fell_back": found.stage >= own, "retried": _retried(found, own)}
             return as_solution(found, place, batched=qp.batch_size is not None, **how)
         options = dataclasses.replace(options, form=None if pure_jax else native.Form.of(qp))
         return on_any_mesh(functools.partial(self._compiled, tol=tol, options=options), qp)
 
-    def solve_directly(self, qp: QP, tol: float = DEFAULT_TOL) -> tuple[native.Found, int]:
+    def _solve_directly(self, qp: QP, tol: float) -> tuple[native.Found, int]:
         """In NumPy, with the number of the model's own stages that were there to try."""
         own = len(self.blueprints) if self._is_familiar(qp) else 0
         accuracy = model_accuracy(qp.c.dtype, tol)
@@ -132,7 +129,7 @@ class ExactEngine:
             return found.to_solution(found.stage >= own, _retried(found, own))
 
         def in_jax(qp: QP, is_familiar: Bool[Array, ""]) -> Solution:
-            stages, verifier = self.stages_in_jax() if fits else [], self.structure.verifier
+            stages, verifier = self._stages_in_jax() if fits else [], self.structure.verifier
             verifier = faces.on_device(verifier if fits else verifier.replace(curvature=None))
             found = faces.solve_in_jax(
                 stages, verifier, qp, is_familiar, jnp.asarray(tol, qp.c.dtype)
@@ -159,7 +156,7 @@ class ExactEngine:
 
         return (spread_batch(solve, (qp.batch_axes,)) if has_mesh(qp) else solve)(qp)
 
-    def stages_in_jax(self) -> list[faces.Stage]:
+    def _stages_in_jax(self) -> list[faces.Stage]:
         """Those that have a dictionary, in the present precision and on the present device."""
         if (settings := (jax.enable_x64.value, jax.default_device.value)) not in self._stages:
             self._stages[settings] = [

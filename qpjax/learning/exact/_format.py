@@ -99,8 +99,8 @@ STRUCTURE_SETTINGS = {
     "typical_gradient": Setting("typical_gradient", float),
 }
 
-# The rest is for each stage. Version 2 had two more kinds, which are read as sparse stages: one with
-# no settings and only a reference, and one that is not "factorised".
+# The rest is for each stage. Version 2 had two more kinds, which are read as sparse stages: one
+# with no settings and only a reference, and one that is not "factorised".
 STAGE_SETTINGS = {
     "capacity": Setting("capacity", int, 0, _LARGEST_COUNT),
     "most_steps": Setting("most_steps", int, 0, _LARGEST_COUNT),

@@ -134,6 +134,12 @@ def restored(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -
     return ExactEngine(Planner(structure), blueprints, solvers, past=past)
 
 
+def has_k(engine: ExactEngine, k: int) -> bool:
+    """A stage that was read as a sparse one keeps the k that its dictionary had."""
+    is_sparse = any(isinstance(each, SparseBlueprint) for each in engine.blueprints)
+    return k == engine.k or (is_sparse and 0 < k <= engine.structure.constraints.count)
+
+
 def _read(
     unread: Arrays, prefix: str, table: Mapping[str, Entry], lengths: dict[Any, int]
 ) -> dict[str, Any]:
@@ -162,8 +168,9 @@ def _instance(arrays: Arrays) -> QP:
         parts = {k.partition(".")[2]: v for k, v in arrays.items() if k.split(".")[0] == name}
         kind = next((kind for kind, own in _PARTS.items() if parts.keys() == set(own)), None)
         if kind is Sparse:
-            checked = Sparse(**parts, shape=(len(arrays[limits]), n))
-            if checked.values.shape != parts["values"].shape:
+            batch = parts | {"values": parts["values"][None]}  # Placing a batch compiles nothing.
+            checked = Sparse(**batch, shape=(len(arrays[limits]), n))
+            if len(checked.pattern) != len(parts["values"]):
                 raise ValueError(f"its {name} repeats an entry")
             fields[name] = on_pattern(parts["values"], checked.pattern)
         elif kind is not None:

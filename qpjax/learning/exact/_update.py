@@ -1,7 +1,8 @@
 """Learning from more instances, in the form that the fit chose.
 
-The reference face, the limits that matter and the neighbours are chosen again, from the new instances and a
-sample of the old. What takes a fit its time is kept: the choice of a form, and the step sizes.
+The reference face, the limits that matter and the neighbours are chosen again, from the new
+instances and a sample of the old. What takes a fit its time is kept: the choice of a form, and the
+step sizes.
 """
 
 import dataclasses
@@ -18,7 +19,7 @@ from qpjax.learning.exact._engine import ExactEngine
 from qpjax.learning.exact._fit import UNFINISHED, ExactFit, most_to_learn_from
 from qpjax.learning.exact._neighbours import kept_instances, with_neighbours
 from qpjax.learning.report import Report
-from qpjax.problem import QP, Status, amended, named_leaves, taken, varying_fields, with_batch_axis
+from qpjax.problem import QP, Status, amended, named_leaves, taken, varying_fields
 
 _REMARK = "It has been updated. The count and the time above include that, and the rest does not."
 
@@ -27,9 +28,11 @@ def updated(engine: ExactEngine, report: Report, more: QP) -> ExactFit:
     began, count, dropped = time.perf_counter(), more.batch_size or 1, 0
     host = jax.device_get(more)
     _require_same_family(engine.structure, host)
-    if engine.past is not None or engine.uses_faces:
+    # Version 2 stored no past for a full solver or a banded one, and these stay as they are.
+    if engine.blueprints and (engine.past is not None or engine.uses_faces):
         chosen = faces.evenly(count, most_to_learn_from(more))
-        new, status = _solved(engine, taken(jax.device_get(with_batch_axis(more)), chosen))
+        batch = host if host.batch_size else amended(host, c=host.c[None])
+        new, status = _solved(engine, taken(batch, chosen))
         require_solved(status, list(map(str, chosen)), drop_infeasible=True, excused=UNFINISHED)
         dropped = int(np.count_nonzero(status == Status.INFEASIBLE))
         engine = _relearned(engine, new)
@@ -72,24 +75,22 @@ def _relearned(engine: ExactEngine, new: Past) -> ExactEngine:
     known = new if engine.past is None else engine.past.followed_by(new, structure)
     problems = known.problems(structure)
     seen = Observations.of(structure, problems, known.x, known.multipliers)
-    planner = faces.Planner(
-        structure.with_varying(varying_fields(problems) if known.data else set())
-    )
-    relearn = _dictionaries if isinstance(engine.blueprints[0], Blueprint) else _sparse_stages
-    blueprints = relearn(engine, seen, planner)
+    varying = varying_fields(problems) if known.data else set()
+    planner = faces.Planner(structure.with_varying(varying))
+    if isinstance(engine.blueprints[0], Blueprint):
+        blueprints = _dictionaries(engine, seen, planner)
+    else:
+        blueprints = _sparse_stages(engine, seen)
     return ExactEngine(planner, blueprints, engine.solvers, past=Past.of(seen, problems))
 
 
-def _sparse_stages(engine: ExactEngine, seen: Observations, _: faces.Planner) -> tuple[Any, ...]:
-    taught = SparseBlueprint.of(seen)
+def _sparse_stages(engine: ExactEngine, seen: Observations) -> tuple[SparseBlueprint, ...]:
+    taught, past = SparseBlueprint.of(seen), kept_instances(seen, seen.constraints.count)
 
     def successor(old: Any) -> SparseBlueprint:
-        past = kept_instances(seen, seen.constraints.count)
+        nearest = old.nearest and taught.neighbours(seen, past)
         # A limit that the old stage solved with may have bound in instances that are forgotten.
-        ignored, nearest = (
-            taught.ignored & old.ignored,
-            old.nearest and taught.neighbours(seen, past),
-        )
+        ignored = taught.ignored & old.ignored
         return taught.replace(strategy=old.strategy, ignored=ignored, nearest=nearest)
 
     return tuple(map(successor, engine.blueprints))

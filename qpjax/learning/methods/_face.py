@@ -13,7 +13,7 @@ _OPTIONAL = "origin gamma steps batch_size learning_rate optimizer hidden holdou
 
 @dataclasses.dataclass(frozen=True)
 class Face(Method):
-    or_full_solver: bool = False  # If that is faster.
+    or_full_solver: bool = False  # Whether a sparse stage may win, if it is faster.
     dimension = "own"
 
     def needs_solutions(self, settings: Settings) -> bool:

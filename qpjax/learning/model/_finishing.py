@@ -27,7 +27,7 @@ _STEPS = 16
 
 class Finisher(NamedTuple):
     stage: faces.Stage
-    plan: Array  # The same stage, for the core.
+    plan: Any  # The same stage for the core: a `native.Plan` in a JAX array.
     matrices: dict[str, Any]  # Those that the stage is for.
 
     def has_form_of(self, qp: QP) -> bool:

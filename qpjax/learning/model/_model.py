@@ -45,11 +45,13 @@ class Model:
 
     Attributes:
         method: How it was fitted: a bundled method's name, `MODULE:CLASS` for your own module, or
-            "solver" if nothing learned was faster than a full solver.
+            "solver" if a fit with no method found it fastest to guess no face. Such a model runs
+            an interior point or active set method, with the start and the limits that it learned.
         n: The number of variables, or None for a graph network, which takes any.
         k: The dimension of the subspace. It is less than was asked for if the family's equalities
-            and always-active constraints leave fewer directions. For an exact model, it is the
-            number of columns that each instance takes its own few from.
+            and always-active constraints leave fewer directions. For an exact model with a
+            dictionary, it is the number of columns that each instance takes its own few from, and
+            for any other, n.
         report: What the fit found. `print` gives it in words. Its fields include `instances`,
             `dropped`, `seconds` and `notes`; for a subspace the learning `curve`, its `best` point
             and the `guarantee`; and for an exact model `speed_up`, `break_even` and `iterations`.
@@ -103,8 +105,11 @@ class Model:
         variables, and a dense or sparse Q, the subspace is solved without the bounds and the answer
         is clipped, as in training. If that solve is unbounded, the instance falls back.
 
-        An exact model solves a placed batch on its device. It gathers a sharded one, or under
-        `jit`, splits it.
+        On a CPU an exact model runs in the C core: outside a trace nothing compiles, and inside
+        one there is no callback. An instance that needs a limit which the fit left out is
+        `retried`. Its varying matrices may have other patterns than in the fit, and other shared
+        matrices make it fall back. A placed batch is solved on its device, and a sharded one on
+        its devices.
 
         Args:
             qp: The problem. A list gives a list of solutions.
@@ -114,8 +119,8 @@ class Model:
                 iterative steps earlier.
             certify: Whether to compute `gap_bound`, and to check the convexity of a Q that varies.
                 An exact model always does, and so does any model that is given `tol`.
-            pure_jax: Keeps fallbacks on the device, where they are dense and large problems are far
-                slower. Otherwise they may go to PIQP, HiGHS or DAQP, under `jit` by a callback.
+            pure_jax: Uses JAX's own operations alone, as an accelerator does, and neither the C
+                core nor a solver on the host. On a CPU that is far slower.
         """
         if tol is not None and not (
             isinstance(tol, int | float | np.floating) and 0 <= tol < np.inf
@@ -128,7 +133,7 @@ class Model:
         self._warn_of_precision(problem, tol)
         if isinstance(engine := self._engine, ExactEngine):
             problem = in_form_of(problem, engine.structure.first)
-            return engine.solve(problem, tol, certify=certify, pure_jax=pure_jax)
+            return engine.solve(problem, tol, pure_jax=pure_jax)
         problem, best = dense_if_small(problem), self.report.best
         hopeless = tol is not None and best is not None and bool(best.gap > _HOPELESS * tol)
         return engine.solve(problem, tol, certify=certify, pure_jax=pure_jax, hopeless=hopeless)
@@ -175,11 +180,11 @@ class Model:
         """A new exact model that has also learned from these instances. This one stays as it is.
 
         It is due when many of a `Solution`'s instances are `retried`, or their `iterations` are far
-        above `report.iterations`. It chooses the reference face, the dictionary and the proposals
-        again, but keeps the form and the step sizes, so it takes far less time than a fit.
-        Infeasible instances are left out, and counted. A "solver" model has nothing to learn.
+        above `report.iterations`. It chooses the reference face, the dictionary, the limits to
+        leave out, the start and the proposals again. It keeps the form and the step sizes, so it
+        takes far less time than a fit. Infeasible instances are left out, and counted.
 
-        A face model holds up to 1,024 past instances for this, or as many as fit in 16 MiB. Each
+        A model holds up to 1,024 past instances for this, or as many as fit in 16 MiB. Each
         update keeps an even sample of those and the new ones, so old ones fade.
 
         >>> problems = qpjax.families.control(40, horizon=4)
@@ -225,24 +230,27 @@ class Model:
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Writes the model atomically. A folder that is not empty needs `overwrite`.
 
-        The format is version 2, and holds no pickle. `model.json` has the method, the sizes, the
-        layout of the inputs and the report. `arrays.npz` has a subspace's origin, basis and
-        weights. For an exact model it has one training instance, and for a face model also the
-        past faces and the sample for `update`. The dictionary is rebuilt when it is first used.
+        The format is version 2, or 3 for an exact model with no dictionary, and holds no pickle.
+        `model.json` has the method, the sizes, the layout of the inputs and the report.
+        `arrays.npz` has a subspace's origin, basis and weights. For an exact model it has one
+        training instance, what each stage learned, and the sample for `update`. The dictionary and
+        the core's plans are rebuilt when they are first used.
         """
         write_model(vars(self), expanded(folder), overwrite=overwrite)
 
     def export(
         self, folder: str | os.PathLike[str], *, prefix: str = "qpjax", overwrite: bool = False
     ) -> None:
-        """Writes a face model as C99: `solver.c`, `solver.h` and `example.c`.
+        """Writes an exact model as C99: `solver.c`, `solver.h` and `example.c`.
+
+        The C uses a dictionary. If the fit chose none, one is made from the past instances.
 
         Args:
             folder: One that is not empty needs `overwrite`, which replaces those three files.
             prefix: Begins every public name in the C.
 
         Raises:
-            ValueError: For any model but a face model whose matrices are shared, with the reason.
+            ValueError: For any model but an exact one whose matrices are shared, with the reason.
         """
         engine = self._exact_engine("exported", "the C solver uses faces and not a fixed subspace")
         export_solver(
@@ -262,6 +270,7 @@ def load(folder: str | os.PathLike[str], *, module: nnx.Module | None = None) ->
     `module`, a new one of the same shapes. The stored weights are written into it.
 
     A model loads in either precision, but one fitted in float32 warns of equalities in float64.
+    Every array and setting of an exact model is checked, and damage raises ValueError.
 
     >>> model = qpjax.fit(qpjax.families.control(40, horizon=4)[:30], k=8, method="pca")
     >>> model.save("controller")

@@ -26,7 +26,7 @@ from qpjax.learning.model._engine import SubspaceEngine
 from qpjax.learning.origin import Origin, Tangent
 
 # Version 2 adds exact models, users' modules, and fields of the report that have defaults.
-# Version 3 adds sparse stages. A model without one is written as version 2, which more releases read.
+# Version 3 adds sparse stages. A model with none is written as version 2, which more releases read.
 FORMAT, VERSION = "qpjax model", 3
 _DESCRIPTION, _ARRAYS = "model.json", "arrays.npz"
 _TANGENT = [f"tangent.{name}" for name in Tangent._fields]
@@ -102,7 +102,8 @@ def read_model(folder: Path, module: nnx.Module | None) -> dict[str, Any]:
         engine = exact.restored(*stored)
         first = engine.structure.first
         rows = tuple(0 if limits is None else len(limits) for limits in (first.b, first.b_eq))
-        if (fields["n"], fields["k"], fields["_rows"]) != (first.n, engine.k, rows):
+        fits = (fields["n"], fields["_rows"]) == (first.n, rows)
+        if not (fits and exact.has_k(engine, fields["k"])):
             raise ValueError("its sizes are not those of its arrays")
         return fields | {"_engine": engine}
 
