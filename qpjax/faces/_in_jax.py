@@ -42,6 +42,9 @@ def _solve_in_full(
     if verifier.curvature is not None:
         choose = functools.partial(jnp.where, is_familiar)
         curvature = jax.tree.map(choose, verifier.curvature, curvature)
+    elif qp.Q is not None:  # It may be as curved as those in the fit, which proves more.
+        curved = Curvature.of_varying(qp, verifier.curved_share.astype(qp.c.dtype))
+        curvature = jax.tree.map(functools.partial(jnp.where, curved.convex), curved, curvature)
     outcome = solve_instance(qp, None, None, Options(pure_jax=True))
     of_A, _, _, of_A_eq = Rows.of(qp).split(outcome.z)
     answer = Answer(jnp.clip(outcome.x, qp.lb, qp.ub), jnp.maximum(of_A, 0), of_A_eq)

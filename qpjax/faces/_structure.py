@@ -27,7 +27,7 @@ class Structure:
     varying_fields: tuple[str, ...] = ()  # All that had a batch axis in training, in QP's order.
     curved_share: float  # Of its diagonal, which a Q that varies is expected to be above.
     typical_x: float = 1.0
-    typical_gradient: float = 0.0
+    typical_gradient: float = 0.0  # Only stored, for the releases that read it in version 2.
 
     @classmethod
     def of(cls, problems: QP) -> Self:

@@ -61,7 +61,7 @@ _ALLOWANCES = {
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Verifier:
-    curvature: Curvature | None  # None if Q varies.
+    curvature: Curvature | None  # None if Q varies, until an instance's own is put here.
     curved_share: Float[Array, ""]
     typical_x: Float[Array, ""]
 
@@ -80,7 +80,8 @@ class Verifier:
         """One instance. If it is not verified, the status says so, and the numbers are kept."""
         allowance = _ALLOWANCES[jnp.finfo(answer.x.dtype).bits, iterative]
         (relative, noise), (x, z, y) = allowance, answer
-        curvature = self.curvature or Curvature.of_varying(qp, self.curved_share)
+        curvature = self.curvature
+        assert curvature is not None
         scales = Scales.of(qp, x, jnp.concatenate([z, y]), self.typical_x)
         x_noise = noise_of(x, noise * scales.x)
         z_noise, y_noise = jnp.split(noise * scales.multipliers, [z.size])

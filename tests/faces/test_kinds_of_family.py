@@ -57,6 +57,12 @@ def test_matrices_that_vary():
     assert solution.status.tolist() == [qpjax.Status.NON_CONVEX] + [0] * (TESTS - 1)
 
 
+def test_in_jax_a_hessian_that_varies_proves_the_gap_of_free_variables():
+    problems = qpjax.QP(**random_fields(0, batch=(COUNT,)) | {"lb": None, "ub": None})
+    model, test = fitted(problems)
+    assert_proven(model.solve(test, pure_jax=True), test, piqp_optima(test))
+
+
 def chain(count, nodes):
     """Three plants feed the loads along a line. The flows have neither bounds nor costs."""
     rng, sites = np.random.default_rng(0), np.eye(nodes)[:, [0, nodes // 2, -1]]

@@ -14,7 +14,7 @@ from exact_forms import every_form
 from reference import piqp_optima, piqp_solve, stationarity
 
 import qpjax
-from qpjax import Status
+from qpjax import Status, native
 from qpjax.learning.exact import _fit
 from qpjax.native import _library
 
@@ -215,6 +215,17 @@ def test_another_shared_matrix_falls_back(pivots, test):
     for Q in (qpjax.Diagonal(2 * test.Q.diagonal), np.eye(N) + 0.01):
         for solve in (pivots.solve, jax.jit(pivots.solve)):
             assert_proven(solve(changed := test.replace(Q=Q)), changed, fell_back=True)
+
+
+def test_what_the_core_cannot_finish_goes_to_the_host(pivots, faulty, monkeypatch):
+    def one_iteration(form):
+        yield native.sparse_plan(native.Layout(form), native.Strategy(most_iterations=1))
+
+    changed = faulty.replace(Q=qpjax.Diagonal(2 * faulty.Q.diagonal))
+    monkeypatch.setattr(native, "untrained_plans", one_iteration)
+    found = pivots.solve(changed)
+    assert found.status[:2].tolist() == [Status.INFEASIBLE, Status.INVALID_DATA]
+    assert_proven(found[2:], changed[2:], fell_back=True)
 
 
 def test_saving_loading_and_updating_compile_nothing(model, test, tmp_path, compilations):
