@@ -16,7 +16,6 @@ import argparse
 import dataclasses
 import functools
 import importlib
-import inspect
 import multiprocessing
 import re
 import sys
@@ -35,7 +34,13 @@ import qpjax
 from qpjax.learning.exact import ExactEngine
 
 NAMES = "racing", "trot", "trot-condensed", "factor", "arbitrage", "swarm", "battery", "rebalance"
-HORIZONS = {"racing": "horizon", "trot": "horizon", "arbitrage": "hours", "battery": "hours"}
+# The argument, and the shorter length. Racing is usually 30, but cannot be generated at 300.
+HORIZONS = {
+    "racing": ("horizon", 20),
+    "trot": ("horizon", 10),
+    "arbitrage": ("hours", 168),
+    "battery": ("hours", 168),
+}
 REPEATS, LARGE_BATCH = 5, 4096
 FEW_TRAIN, FEW_TEST = 128, 64  # Long horizons are slow to generate.
 CORES = sorted(os.sched_getaffinity(0))
@@ -137,16 +142,16 @@ def batch(stream: Stream) -> Row:
 
 def horizon(stream: Stream) -> Row:
     """Both horizons are fitted on the same few instances."""
-    if (key := HORIZONS.get(stream.name)) is None:
+    if stream.name not in HORIZONS:
         return {}
-    usual, found = inspect.signature(stream.generate).parameters[key].default, []
-    for length in (usual, 10 * usual):
+    (key, shorter), found = HORIZONS[stream.name], []
+    for length in (shorter, 10 * shorter):
         generate = functools.partial(stream.generate, **{key: length})
         few = Stream(stream.name, generate, FEW_TRAIN, FEW_TEST)
         found += [timed(solve, builder(few.test)) for solve in (few.model.solve, qpjax.solve)]
     (short, plain_short, long, plain_long), solved = zip(*found, strict=True)
     return {
-        "horizon": f"{usual}",
+        "horizon": f"{shorter}",
         "fitted, µs": f"{short:,.1f}",
         "at ten times, µs": f"{long:,.1f}",
         "ratio": f"{long / short:.1f}",
