@@ -45,23 +45,27 @@ def fit(data: Path, name: str) -> None:
 
 
 def untrained(engine: ExactEngine, train: qpjax.QP) -> ExactEngine:
-    """Every instance starts from the reference face, with plain step sizes and every constraint."""
-    learned: Any = engine.blueprints[0]
+    """Every instance starts from the reference face, with plain step sizes and every constraint.
+
+    With no dictionary, the stages are those of `qpjax.solve`.
+    """
+    learned, planner = engine.blueprints[0], engine.planner
+    if not isinstance(learned, faces.Blueprint):
+        return ExactEngine(planner, (), engine.solvers)
     solution = jax.device_get(engine.solve(train, None))
     multipliers = engine.structure.constraints.multipliers_of(solution)
-    seen = faces.Observations.of(engine.structure, train, solution.x, multipliers)
+    seen = faces.Observations.of(engine.structure, jax.device_get(train), solution.x, multipliers)
     plain = faces.sizing.untrained(seen)
     assert plain is not None
-    stage = plain.build(engine.structure)
     if learned.step_sizes is not None:
+        log_units = plain.natural_units(planner.dictionary(plain))
         plain = plain.replace(
-            step_sizes=faces.StepSizes.plain(jax.numpy.asarray(plain.natural_units(stage))),
+            step_sizes=faces.StepSizes.plain(jax.numpy.asarray(log_units)),
             most_steps=learned.most_steps if learned.capacity else _UNLIMITED_STEPS,
             enough=learned.enough,
             capacity=plain.capacity if learned.capacity else 0,
         )
-        stage = plain.build(engine.structure, stage)
-    return ExactEngine(engine.structure, (plain,), engine.solvers, (stage,))
+    return ExactEngine(planner, (plain,), engine.solvers)
 
 
 def timed(model: qpjax.Model, test: Fields, other: Fields) -> float:
@@ -89,10 +93,8 @@ def measure(data: Path, name: str) -> dict[str, Any]:
     other, judge = take(train, slice(len(kept))), Judge(test)
     solution = jax.device_get(model.solve(qpjax.QP(**test)))
     ours, stock = timed(model, test, other), judge.best_stock()
-    plain = None
-    if model.method == "face":
-        engine = untrained(model._engine, qpjax.QP(**train))
-        plain = timed(dataclasses.replace(model, _engine=engine), test, other), ""
+    engine = untrained(model._engine, qpjax.QP(**train))
+    plain = timed(dataclasses.replace(model, _engine=engine), test, other), ""
     mean = np.tile(everything.x[past].mean(axis=0), (len(kept), 1))
     return {
         "n": model.n,
@@ -137,7 +139,7 @@ def quality_cells(found: dict[str, Any]) -> dict[str, str]:
         "fell back": f"{found['fell back']:.1%}",
         "the mean solution's gap (violation)": "{:.2%} ({:.0e})".format(*found["mean"]),
         "fit, s": f"{found['fit']:.0f}",
-        "first solve, s": f"{found['first solve']:.1f}",
+        "first solve, s": f"{found['first solve']:.2f}",
         "solves to break even": f"{math.ceil(cost / saving):,}" if saving > 0 else "never",
     }
 
