@@ -10,6 +10,14 @@ from matplotlib import cbook
 import qpjax
 from qpjax import families
 from qpjax.families._inputs import table
+from qpjax.problem import canonical, dense_if_small, sparse_fields
+
+
+def numbers(qp):
+    """Whatever the form of a small matrix, and the order of a large one's entries."""
+    qp = dense_if_small(qp)
+    large = {name: canonical(name, matrix) for name, matrix in sparse_fields(qp).items()}
+    return jax.tree.leaves(vars(qp) | large)
 
 
 def test_they_are_the_problems_that_were_benchmarked(public_data):
@@ -42,7 +50,7 @@ def test_they_are_the_problems_that_were_benchmarked(public_data):
     for name, qp in ours.items():
         original = qpjax.QP(**originals[name](3))
         assert repr(qp) == repr(original)
-        for mine, theirs in zip(*map(jax.tree.leaves, (qp, original)), strict=True):
+        for mine, theirs in zip(numbers(qp), numbers(original), strict=True):
             assert np.allclose(mine, theirs, 1e-10, 1e-11), name
 
 
