@@ -42,6 +42,7 @@ class DictionaryPlan:
             positions[chosen],
             *(np.asarray(v, float) for v in (candidates.origin, candidates.value_units)),
             np.asarray(candidates.multiplier_units, float),
+            float(reference.objective_unit),
             reference.side[: constraints.n].astype(np.int8),
             *_maps(self.dictionary, response, layout),
         ]

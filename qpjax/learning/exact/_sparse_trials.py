@@ -14,9 +14,9 @@ from qpjax.learning.exact._trial import Bench, Trial
 _PLAIN = native.Strategy(crossover_rounds=0, first_goal=0.0)
 # Each setting is chosen in turn, with the others at their best so far.
 _CHOICES = (
-    ({"start_mu": 10.0}, {"start_mu": 100.0}),
-    ({"equal_steps": True},),
     ({"regularisation": 1e-11},),
+    ({"start_mu": 0.01}, {"start_mu": 10.0}, {"start_mu": 100.0}),
+    ({"equal_steps": True},),
     ({"crossover_rounds": 3, "first_goal": 1e-2}, {"crossover_rounds": 3, "first_goal": 1e-4}),
 )
 _ROUNDS = (12, 8, 6, 4)

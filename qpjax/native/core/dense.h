@@ -27,12 +27,20 @@ INLINE double sum_of(real numbers)
     return sums[0];
 }
 
-INLINE double dot(const double *a, const double *b, int size)
+/* y = matrix x, for a square matrix. */
+static void multiply_square(const double *matrix, const double *x, int size, double *y)
 {
-    real sum = ZERO;
-    for (int k = 0; k < size / LANES; k++)
-        sum = multiply_add(chunks(a)[k], chunks(b)[k], sum);
-    return sum_of(sum);
+    for (int i = 0; i < size; i += LANES) {
+        real sums[LANES] = {0};
+        for (int k = 0; k < size / LANES; k++)
+            EACH_LANE(row)
+        sums[row] = multiply_add(chunks(matrix + (i + row) * size)[k], chunks(x)[k], sums[row]);
+        transpose(sums);
+        for (int half = LANES / 2; half; half /= 2)
+            for (int row = 0; row < half; row++)
+                sums[row] += sums[row + half];
+        *chunks(y + i) = sums[0];
+    }
 }
 
 INLINE void add_scaled(double *y, double weight, const double *x, int size)
@@ -63,40 +71,57 @@ INLINE void add_term(Combination *terms, double weight, const double *row)
     terms->count += weight != 0;
 }
 
-INLINE void combine_chunks(const int width, const Combination *terms, int first, real *y)
+/* The terms' rows are listed, or else they begin at `matrix`, `stride` apart. */
+INLINE void combine_chunks(const int width, Combination terms, const double *matrix,
+                           ptrdiff_t stride, int first, real *y)
 {
     real sums[8];
     copy(sums, y + first, width);
-    for (int t = 0; t < terms->count; t++) {
-        const real weight = splat(terms->weights[t]), *row = chunks(terms->rows[t]) + first;
+    for (int t = 0; t < terms.count; t++) {
+        const real *row = chunks(stride ? matrix + t * stride : terms.rows[t]) + first;
         for (int k = 0; k < width; k++)
-            sums[k] = multiply_add(weight, row[k], sums[k]);
+            sums[k] = multiply_add(splat(terms.weights[t]), row[k], sums[k]);
     }
     copy(y + first, sums, width);
 }
 
-/* y += the terms, from entry `first` on. The combination is left empty. */
-static void add_combination(double *y, Combination *terms, int first, int size)
+INLINE void combine(Combination terms, const double *matrix, ptrdiff_t stride, int first, int end,
+                    real *y)
 {
-    int k = first / LANES, end = size / LANES;
-    for (; k + 8 <= end; k += 8)
-        combine_chunks(8, terms, k, chunks(y));
-    if (k + 4 <= end)
-        combine_chunks(4, terms, k, chunks(y)), k += 4;
-    if (k + 2 <= end)
-        combine_chunks(2, terms, k, chunks(y)), k += 2;
-    if (k < end)
-        combine_chunks(1, terms, k, chunks(y));
+    for (; first + 8 <= end; first += 8)
+        combine_chunks(8, terms, matrix, stride, first, y);
+    if (first + 4 <= end)
+        combine_chunks(4, terms, matrix, stride, first, y), first += 4;
+    if (first + 2 <= end)
+        combine_chunks(2, terms, matrix, stride, first, y), first += 2;
+    if (first < end)
+        combine_chunks(1, terms, matrix, stride, first, y);
+}
+
+/* y += the terms. The combination is left empty. */
+static void add_combination(double *y, Combination *terms, int size)
+{
+    combine(*terms, NULL, 0, 0, size / LANES, chunks(y));
     terms->count = 0;
 }
 
-/* y += matrix' x, for a matrix with `count` rows of length `size`. A zero in x costs nothing. */
-static void add_rows(double *y, const double *matrix, const double *x, int count, int size,
-                     Combination *terms)
+/* y += matrix' x, from about entry `first` to `end`, for a matrix with `count` rows. */
+static void add_all_rows(double *y, const double *matrix, ptrdiff_t stride, double *x, int count,
+                         int first, int end)
 {
+    if (stride)
+        combine((Combination){count, NULL, x}, matrix, stride, first / LANES, end / LANES,
+                chunks(y));
+}
+
+/* The same for whole rows, where a zero in x costs nothing. */
+static void add_rows(double *y, const double *matrix, const double *x, int count, int size,
+                     const Combination *room)
+{
+    Combination terms = *room;
     for (int i = 0; i < count; i++)
-        add_term(terms, x[i], matrix + (ptrdiff_t)i * size);
-    add_combination(y, terms, 0, size);
+        add_term(&terms, x[i], matrix + (ptrdiff_t)i * size);
+    add_combination(y, &terms, size);
 }
 
 /* The largest of the numbers that it is shown, and the first place that has it. */
@@ -121,14 +146,12 @@ INLINE void consider(Largest *largest, real numbers)
 /* -1 if none was above the floor. */
 INLINE int place_of(Largest largest, double *value)
 {
-    int best = 0;
-    for (int lane = 1; lane < LANES; lane++)
-        if (largest.value[lane] > largest.value[best] ||
-            (largest.value[lane] == largest.value[best] &&
-             largest.place[lane] < largest.place[best]))
-            best = lane;
-    *value = largest.value[best];
-    return (int)largest.place[best];
+    double most = largest.value[0], first = HUGE_VAL;
+    EACH_LANE(lane) most = largest.value[lane] > most ? largest.value[lane] : most;
+    const real places = choose(largest.value == most, largest.place, splat(HUGE_VAL));
+    EACH_LANE(lane) first = places[lane] < first ? places[lane] : first;
+    *value = most;
+    return first < HUGE_VAL ? (int)first : -1;
 }
 
 #endif

@@ -19,6 +19,7 @@ typedef struct {
     int costs, at_lower, data; /* The data are some costs, then lower limits, then upper ones. */
     const int32_t *data_places, *candidates;
     const double *data_origin, *origin, *value_units, *multiplier_units;
+    double objective_unit;
     const int8_t *side; /* Of each variable, on the reference face. */
     Matrix reduce;      /* From one and the data, to q. */
     Matrix lift;        /* From those and t, to x and the other kept constraints' multipliers. */
@@ -40,6 +41,7 @@ static void read_face_stage(Reader *reader, FaceStage *stage)
     stage->origin = read_array(reader);
     stage->value_units = read_array(reader);
     stage->multiplier_units = read_array(reader);
+    stage->objective_unit = read_double(reader);
     stage->side = read_array(reader);
     stage->reduce = read_matrix(reader);
     stage->lift = read_matrix(reader);
@@ -186,7 +188,9 @@ static void solve_by_dictionary(FaceStage *stage, Attempt *attempt, const Transf
     if (attempt->open[lane])
         attempt->iterations[lane] += repair(stage, lane);
     lift(stage, &attempt->problem, attempt->proposal);
-    submit(attempt, attempt->open);
+    Units units = {.value.shared = attempt->verifier.planned_units};
+    units.objective = splat(stage->objective_unit);
+    submit_exact(attempt, &units, attempt->open);
 }
 
 #endif

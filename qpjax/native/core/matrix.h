@@ -124,20 +124,4 @@ static void add_transposed_product(const Matrix *matrix, Entries kind, const rea
         multiply_tiles_transposed(matrix, NULL, ABSOLUTE, y, x);
 }
 
-/* Adds one lane's matrix to a dense one, in which rows and columns have these strides. */
-static void add_to_dense(const Matrix *matrix, int lane, double *dense, ptrdiff_t row_stride,
-                         ptrdiff_t column_stride)
-{
-    const int32_t *columns = matrix->columns;
-    ptrdiff_t k = 0;
-    for (int t = 0; t < matrix->tile_count; t++) {
-        const Tile tile = matrix->tiles[t];
-        for (int j = 0; j < tile.width; j++) {
-            double *first = dense + tile.row * row_stride + *columns++ * column_stride;
-            for (int i = 0; i < tile.height; i++, k++)
-                first[i * row_stride] += matrix->own ? matrix->own[k][lane] : matrix->shared[k];
-        }
-    }
-}
-
 #endif

@@ -118,7 +118,7 @@ static const double *pivot(Path *path, int place, int direction)
     for (int k = 0; k < made; k++)
         add_term(&path->terms, -pivot_row(path, k)[place] * path->reciprocals[k],
                  pivot_row(path, k));
-    add_combination(row, &path->terms, 0, path->width);
+    add_combination(row, &path->terms, path->width);
 
     const int own_sign = path->pinned[place] != 0 ? 1 : -1, sign = own_sign * direction;
     const double least = PATH_REGULARISATION * (direction > 0 ? 1 : 1e-3);
@@ -181,7 +181,7 @@ static double aim(Path *path, double margin)
         path->terms.rows[k] = pivot_row(path, k);
     }
     path->terms.count = path->made;
-    add_combination(path->end, &path->terms, 0, path->width);
+    add_combination(path->end, &path->terms, path->width);
     return peak_of(residual);
 }
 

@@ -6,6 +6,7 @@
 #include "problem.h"
 
 static const double NO_LIMIT = 1e20; /* A limit from here on is infinite. */
+enum { AHEAD = 512 };                /* The bytes to fetch early. */
 
 /* A matrix's entry is the sum of the input's numbers that have it as their target. */
 typedef struct {
@@ -100,7 +101,12 @@ static void fetch_square(Rows *rows, int first)
     real square[LANES];
     rows->first = first;
     if (!rows->single && first + LANES <= rows->length) {
-        EACH_LANE(lane) square[lane] = *(const real *)((const double *)rows->lanes[lane] + first);
+        EACH_LANE(lane)
+        {
+            const double *numbers = (const double *)rows->lanes[lane] + first;
+            square[lane] = *(const real *)numbers;
+            __builtin_prefetch((const void *)((uintptr_t)numbers + AHEAD));
+        }
         transpose(square);
         copy(rows->square, square, LANES);
         return;

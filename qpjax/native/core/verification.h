@@ -264,9 +264,11 @@ static Verdict verify(Verifier *verifier, const Problem *problem, Point point,
     real allowed = options->residual * size;
     verdict.solved = verdict.feasible & ((verdict.gap <= options->gap * least_optimum) |
                                          (gap <= lesser(allowed, splat(options->gap) * size)));
-    if (any(verdict.feasible & ~verdict.solved & (rows_gap <= allowed + ROUNDING * size)))
-        verdict.solved |= verdict.feasible & (rows_gap <= allowed + ROUNDING * size) &
-                          is_stationary(verifier, problem, point, options->residual, allowed);
+    mask unproven = verdict.feasible & ~verdict.solved & (rows_gap <= allowed + ROUNDING * size);
+    if (any(unproven))
+        unproven &= is_stationary(verifier, problem, point, options->residual, allowed);
+    verdict.solved |= unproven;
+    verdict.gap = choose(unproven, splat(HUGE_VAL), verdict.gap);
 
     /* A bound takes up the slope if the variable is on it, or if the proposal says that it does. */
     for (int j = 0; j < n; j++) {

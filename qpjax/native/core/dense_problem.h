@@ -1,0 +1,238 @@
+/* One lane's problem as dense matrices, without the variables that its bounds fix, and the inverse
+ * of its Hessian's Cholesky factor. What neighbouring instances share is worked out once.
+ */
+#ifndef QPJAX_DENSE_PROBLEM_H
+#define QPJAX_DENSE_PROBLEM_H
+
+#include <float.h>
+
+#include "dense.h"
+#include "problem.h"
+
+typedef struct {
+    int n, width, rows, height; /* The variables and the other constraints, and both padded. */
+    int is_loaded, is_definite;
+    int *variables, *places; /* Each one's number in the problem, and back again, or -1. */
+    double curved_share;     /* The Hessian is at least this share of its diagonal. */
+    double *hessian, *inverse_factor;
+    double *normals;                /* C' without the variables. */
+    double *scales, *lower, *upper; /* Of the variables, and from `width` on, the rows. */
+    double *c, *row, *scratch;
+    real *fixed, *slopes; /* The fixed variables' part of the values, and c with their part. */
+    Combination terms;
+} DenseProblem;
+
+static const double LEAST_PIVOT = 1e-10; /* As a share of the diagonal. */
+
+static void reserve_dense_problem(Reader *reader, const Problem *problem, DenseProblem *dense)
+{
+    const int n = problem->n;
+    dense->rows = problem->kept - n;
+    dense->height = padded(dense->rows);
+    dense->variables = reserve(reader, (size_t)n, sizeof(int));
+    dense->places = reserve(reader, (size_t)n, sizeof(int));
+    dense->hessian = reserve_vectors(reader, n, n);
+    dense->inverse_factor = reserve_vectors(reader, padded(n), n);
+    dense->scratch = reserve_vectors(reader, padded(n), n);
+    dense->normals = reserve_vectors(reader, n, dense->rows);
+    dense->scales = reserve_vectors(reader, 1, padded(n) + dense->height);
+    dense->lower = reserve_vectors(reader, 1, padded(n) + dense->height);
+    dense->upper = reserve_vectors(reader, 1, padded(n) + dense->height);
+    dense->c = reserve_vectors(reader, 1, n);
+    dense->row = reserve_vectors(reader, 1, n);
+    dense->fixed = reserve_reals(reader, problem->kept);
+    dense->slopes = reserve_reals(reader, n);
+    dense->terms = reserve_combination(reader, n + 1);
+}
+
+/* For all lanes at once, before any is loaded. */
+static void substitute_fixed(DenseProblem *dense, const Problem *problem)
+{
+    mask shifts = NONE;
+    fill(dense->fixed, problem->kept, 0);
+    fill(dense->slopes, problem->n, 0);
+    for (int j = 0; j < problem->n; j++) {
+        dense->fixed[j] = only(problem->lower[j] >= problem->upper[j], problem->upper[j]);
+        shifts |= dense->fixed[j] != 0;
+    }
+    if (any(shifts)) {
+        evaluate_rows(problem, LEFT_OUT, SIGNED, dense->fixed);
+        multiply_hessian(problem, SIGNED, dense->fixed, dense->slopes);
+        add_transposed_product(&problem->matrices[FACTORS], SIGNED,
+                               dense->fixed + problem->first[FACTORS], dense->slopes);
+    }
+    for (int j = 0; j < problem->n; j++)
+        dense->slopes[j] += problem->c[j];
+}
+
+/* Returns whether they differ from the last lane's. */
+static int choose_variables(DenseProblem *dense, const Problem *problem, int lane)
+{
+    int count = 0, differ = 0;
+    for (int j = 0; j < problem->n; j++) {
+        const int is_free = problem->lower[j][lane] < problem->upper[j][lane];
+        differ |= !dense->is_loaded || is_free != (dense->places[j] >= 0);
+        dense->places[j] = is_free ? count : -1;
+        dense->variables[count] = j;
+        count += is_free;
+    }
+    dense->n = count;
+    dense->width = padded(count);
+    return differ;
+}
+
+/* Copies a lane's matrix, transposed. With `rows`, these are renumbered like the columns. */
+static void transpose_lane(const Matrix *matrix, int lane, const int *rows, const int *columns,
+                           double *dense, ptrdiff_t stride)
+{
+    const double *entries = matrix->own ? (const double *)matrix->own + lane : matrix->shared;
+    const ptrdiff_t step = matrix->own ? LANES : 1;
+    const int32_t *column = matrix->columns;
+    for (int t = 0; t < matrix->tile_count; t++) {
+        const Tile tile = matrix->tiles[t];
+        ptrdiff_t from[TILE], to[TILE], count = 0;
+        for (int i = 0; i < tile.height; i++) {
+            from[count] = i * step;
+            to[count] = rows ? rows[tile.row + i] : tile.row + i;
+            count += to[count] >= 0;
+        }
+        for (int j = 0; j < tile.width; j++, entries += tile.height * step) {
+            const int place = columns[*column++];
+            for (int i = 0; i < count && place >= 0; i++)
+                dense[place * stride + to[i]] += entries[from[i]];
+        }
+    }
+}
+
+static int factor_hessian(DenseProblem *dense)
+{
+    const int n = dense->n, width = dense->width;
+    double *factor = dense->scratch, *weights = dense->row;
+    memcpy(factor, dense->hessian, sizeof(double) * (size_t)(n * width));
+    clear(dense->inverse_factor, width * width);
+    for (int i = 0; i < n; i++) {
+        double *upper = factor + i * width, *inverse = dense->inverse_factor + i * width;
+        for (int k = 0; k < i; k++)
+            weights[k] = -factor[k * width + i];
+        add_all_rows(upper, factor, width, weights, i, i, width);
+        if (!(upper[i] > LEAST_PIVOT * dense->hessian[i * width + i]))
+            return 0;
+        inverse[i] = 1;
+        add_all_rows(inverse, dense->inverse_factor, width, weights, i, 0, padded(i));
+        const double scale = 1 / sqrt(upper[i]);
+        for (int k = 0; k < width / LANES; k++) {
+            chunks(upper)[k] *= scale;
+            chunks(inverse)[k] *= scale;
+        }
+    }
+    return 1;
+}
+
+/* With a unit diagonal, the least eigenvalue is at least one over the inverse's trace. Half of that
+ * is claimed, and only if it is well above the factor's rounding error. */
+static double find_curved_share(DenseProblem *dense)
+{
+    const int n = dense->n, width = dense->width;
+    real trace = ZERO;
+    for (int j = 0; j < width; j++)
+        dense->row[j] = j < n ? dense->hessian[j * width + j] : 0;
+    for (int k = 0; k < width / LANES; k++) {
+        real squares = ZERO;
+        for (int i = k * LANES; i < n; i++) {
+            const real entry = chunks(dense->inverse_factor + i * width)[k];
+            squares = multiply_add(entry, entry, squares);
+        }
+        trace = multiply_add(squares, chunks(dense->row)[k], trace);
+    }
+    const double share = 0.5 / sum_of(trace);
+    return share > 2.0 * n * n * DBL_EPSILON ? share : 0;
+}
+
+static void load_hessian(DenseProblem *dense, const Problem *problem, int lane)
+{
+    const int n = dense->n, width = dense->width;
+    double *hessian = dense->hessian;
+    clear(hessian, n * width);
+    transpose_lane(&problem->matrices[TRIANGLE], lane, dense->places, dense->places, hessian,
+                   width);
+    for (int i = 0; i < n; i++) {
+        hessian[i * width + i] = problem->diagonal[dense->variables[i]][lane];
+        for (int j = 0; j < i; j++)
+            hessian[j * width + i] = hessian[i * width + j];
+    }
+    for (int i = problem->first[FACTORS]; i < problem->first[KEPT]; i++) {
+        clear(dense->row, width);
+        for (int j = 0; j < n; j++)
+            dense->row[j] = dense->normals[j * dense->height + i - problem->n];
+        for (int j = 0; j < n; j++)
+            add_scaled(hessian + j * width, dense->row[j], dense->row, width);
+    }
+    dense->is_definite = factor_hessian(dense);
+    dense->curved_share = dense->is_definite && n ? find_curved_share(dense) : 0;
+}
+
+/* One over each constraint's length, in the variables that give Q a unit diagonal. */
+static void measure_rows(DenseProblem *dense)
+{
+    const int n = dense->n, width = dense->width;
+    for (int j = 0; j < width; j++)
+        dense->row[j] = j < n ? dense->hessian[j * width + j] : 1;
+    for (int k = 0; k < width / LANES; k++) {
+        chunks(dense->scales)[k] = root(chunks(dense->row)[k]);
+        chunks(dense->row)[k] = 1 / chunks(dense->row)[k];
+    }
+    real *squares = chunks(dense->scales + width);
+    fill(squares, dense->height / LANES, 0);
+    for (int j = 0; j < n; j++) {
+        const real *column = chunks(dense->normals + j * dense->height);
+        const real weight = splat(dense->row[j]);
+        for (int k = 0, count = dense->height / LANES; k < count; k++)
+            squares[k] = multiply_add(weight * column[k], column[k], squares[k]);
+    }
+    for (int k = 0; k < dense->height / LANES; k++)
+        squares[k] = 1 / root(or_one(squares[k]));
+}
+
+static void load_vectors(DenseProblem *dense, const Problem *problem, int lane)
+{
+    const int width = dense->width;
+    fill(chunks(dense->lower), (width + dense->height) / LANES, -HUGE_VAL);
+    fill(chunks(dense->upper), (width + dense->height) / LANES, HUGE_VAL);
+    clear(dense->c, width);
+    for (int k = 0; k < dense->n; k++) {
+        const int j = dense->variables[k];
+        dense->lower[k] = problem->lower[j][lane];
+        dense->upper[k] = problem->upper[j][lane];
+        dense->c[k] = dense->slopes[j][lane];
+    }
+    for (int i = problem->n, k = width; i < problem->kept; i++, k++) {
+        if (is_factor(problem, i))
+            continue;
+        dense->lower[k] = problem->lower[i][lane] - dense->fixed[i][lane];
+        dense->upper[k] = problem->upper[i][lane] - dense->fixed[i][lane];
+    }
+}
+
+static void load_lane(DenseProblem *dense, const Problem *problem, int lane)
+{
+    const Matrix *matrices = problem->matrices;
+    const int differ = choose_variables(dense, problem, lane);
+    const int new_normals =
+        differ || matrices[EQUALITIES].own || matrices[FACTORS].own || matrices[KEPT].own;
+    const int new_hessian =
+        differ || matrices[TRIANGLE].own || matrices[DIAGONAL].own || matrices[FACTORS].own;
+    if (new_normals) {
+        clear(dense->normals, dense->n * dense->height);
+        for (int block = 0; block < LEFT_OUT; block++)
+            transpose_lane(&matrices[block], lane, NULL, dense->places,
+                           dense->normals + problem->first[block] - problem->n, dense->height);
+    }
+    if (new_hessian)
+        load_hessian(dense, problem, lane);
+    if ((new_normals || new_hessian) && dense->is_definite)
+        measure_rows(dense);
+    dense->is_loaded = 1;
+    load_vectors(dense, problem, lane);
+}
+
+#endif
