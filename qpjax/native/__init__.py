@@ -13,11 +13,11 @@ from qpjax.native._stages import (
     Method,
     Neighbours,
     Strategy,
+    allows_active_set,
     checking_plan,
     derivative_plan,
     neighbour_items,
     opening,
     sparse_plan,
-    suits_active_set,
     untrained_plans,
 )

@@ -153,7 +153,7 @@ def sparse_plan(
 
 def untrained_plans(form: Form, *, has_start: bool = False) -> Iterator[Plan]:
     """Those that solve any instance. Each is made when it is asked for."""
-    if suits_active_set(form):
+    if _suits_active_set(form):
         yield _general_plan(form, Strategy(by_active_set=True))
     elif has_start:
         yield _general_plan(form, Strategy(rounds=4, most_iterations=0, resumes=True))
@@ -173,12 +173,17 @@ def derivative_plan(form: Form) -> Plan:
     return _general_plan(form, Strategy(rounds=4, sweeps=6), Method.EQUALITIES_ONLY)
 
 
-def suits_active_set(form: Form) -> bool:
-    """Whether Q may be definite, and it is so small and dense that a sparse factor is slower."""
+def allows_active_set(form: Form) -> bool:
+    """Whether it may have a definite Q, and is small enough to be held densely."""
+    return form.Q.size >= form.n and form.n <= _MOST_FOR_ACTIVE_SET
+
+
+def _suits_active_set(form: Form) -> bool:
+    """Whether it is also so small or dense that a sparse factor is slower."""
     n, rows = form.n, form.A.shape[0] + form.A_eq.shape[0]
-    entries = form.A.size + form.A_eq.size
-    is_dense = entries >= _DENSE_SHARE * rows * n and (form.Q.size > n or rows > n / 2)
-    return form.Q.size >= n and n <= _MOST_FOR_ACTIVE_SET and (is_dense or n <= 32)
+    has_dense_rows = rows > n / 2 and form.A.size + form.A_eq.size >= _DENSE_SHARE * rows * n
+    is_dense = has_dense_rows or form.Q.size >= _DENSE_SHARE * n * n
+    return allows_active_set(form) and (is_dense or n <= 32)
 
 
 _layout = functools.lru_cache(maxsize=16)(Layout)

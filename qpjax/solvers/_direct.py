@@ -1,12 +1,10 @@
 """The C core outside a trace: NumPy reads JAX's arrays where they lie, and nothing compiles."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 
 from qpjax import native
 from qpjax.problem import (
@@ -106,32 +104,7 @@ def as_solution(
                 vector[failed] = np.nan
         found.value[failed], found.gap_bound[failed] = _FAILED_VALUES[found.status[failed]], np.inf
     fell_back = np.zeros(len(found.status), bool) if fell_back is None else fell_back
-    put, arrays = _transfer(place), (*found[:-1], fell_back, retried)
+    arrays = [a if batched or a is None else a[0, ...] for a in (*found[:-1], fell_back, retried)]
+    moved = jax.device_put(arrays, place.device if place.committed else None)
     names = *found._fields[:-1], "fell_back", "retried"
-    moved = (None if a is None else put(a if batched else a[0, ...]) for a in arrays)
     return unchecked(Solution, dict(zip(names, moved, strict=True)))
-
-
-_type_of = functools.lru_cache(maxsize=1024)(jax.core.ShapedArray)
-
-
-@functools.cache
-def _transfer(place: Place) -> Callable[[np.ndarray], Array]:
-    """`jax.device_put` takes 30 times as long as jaxlib's call behind it, which is not public."""
-    sharding, devices = jax.sharding.SingleDeviceSharding(place.device), [place.device]
-
-    def public(array: np.ndarray) -> Array:
-        return jax.device_put(array, place.device if place.committed else None)
-
-    def quick(array: np.ndarray) -> Array:
-        kind = _type_of(array.shape, array.dtype)
-        return batched_device_put(kind, sharding, [array], devices, place.committed)
-
-    try:
-        from jaxlib.xla_client import batched_device_put
-
-        probe = quick(np.arange(3, dtype=np.int32))
-        works = probe.tolist() == [0, 1, 2] and probe.committed == place.committed
-    except (ImportError, AttributeError, TypeError, ValueError, RuntimeError):
-        works = False
-    return quick if works else public

@@ -87,7 +87,7 @@ def solve(
     Args:
         qp: The problem.
         tol: The relative error allowed in each row, in each variable's stationarity, and in the
-            duality gap. By default, in float64, the core allows 1e-9 and a gap of 1e-10, and the
+            duality gap. By default, in float64, the core allows 1e-9 in each, and the
             solvers in JAX aim at 1e-11 and accept 1e-8. "osqp" accepts 1e-4.
         solver: "auto" takes the path that should be fastest: the core on a CPU, and elsewhere the
             active set or the interior point method. Naming a solver keeps the work in JAX. For a

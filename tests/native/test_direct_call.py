@@ -1,7 +1,6 @@
 """Outside a trace, and without the core."""
 
 import signal
-import sys
 import threading
 import time
 import warnings
@@ -14,7 +13,6 @@ from reference import piqp_optima
 
 import qpjax
 from qpjax.native import _library
-from qpjax.solvers import _direct
 
 
 @pytest.fixture
@@ -44,12 +42,8 @@ def test_nothing_compiles(family, compilations):
     assert compilations
 
 
-@pytest.mark.parametrize("is_quick", [True, False])
 @pytest.mark.parametrize("committed", [True, False])
-def test_the_answer_is_placed_as_the_problem_is(committed, is_quick, monkeypatch):
-    monkeypatch.setattr(_direct, "_transfer", _direct._transfer.__wrapped__)
-    if not is_quick:
-        monkeypatch.setitem(sys.modules, "jaxlib.xla_client", None)
+def test_the_answer_is_placed_as_the_problem_is(committed):
     qp = jax.device_put(forms.dense(), jax.devices()[0] if committed else None)
     for leaf in jax.tree.leaves(qpjax.solve(qp)):
         assert isinstance(leaf, jax.Array)

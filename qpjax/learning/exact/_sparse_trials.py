@@ -47,7 +47,7 @@ def sparse_trials(bench: Bench, seen: Observations) -> Iterator[Trial]:
             if (found := trial(blueprint)).seconds < best.seconds:
                 best, interior = found, blueprint
     yield best
-    if native.suits_active_set(form):
+    if native.allows_active_set(form):
         yield trial(with_options(taught, by_active_set=True), interior)
 
     bench.say("timing pivots from the nearest instance's face")

@@ -50,19 +50,20 @@ class Validation:
 
     def of_plans(self, plans: Sequence[native.Plan], most: int | None = None) -> Timing:
         batch = self._batch if most is None else taken(self._batch, np.arange(most))
-        return timed(lambda: native.call_directly(plans, batch, self.accuracy))
+        # The fastest call is the one that other processes disturbed least.
+        return timed(lambda: native.call_directly(plans, batch, self.accuracy), min)
 
     def of_engine(self, engine: ExactEngine, most: int) -> Timing:
         batch = jax.device_put(taken(self.problems, self.places[:most]))
         return timed(lambda: engine.solve(batch, None))
 
 
-def timed(call: Callable[[], Any]) -> Timing:
-    """The median of a few calls, after one that plans or compiles."""
+def timed(call: Callable[[], Any], summary: Callable[[list[float]], Any] = np.median) -> Timing:
+    """A few calls, after one that plans or compiles."""
     solution = jax.device_get(call())
     times: list[float] = []
     while len(times) < _MOST_CALLS and sum(times) < _ENOUGH_SECONDS:
         began = time.perf_counter()
         jax.block_until_ready(call())
         times.append(time.perf_counter() - began)
-    return Timing(float(np.median(times)) / len(solution.status), solution)
+    return Timing(float(summary(times)) / len(solution.status), solution)
