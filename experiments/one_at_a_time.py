@@ -1,12 +1,11 @@
-"""An exact model in a control loop: its latency, its first answer, its compilations, and updates.
+"""An exact model in a control loop: its latency, its first answer, and updates.
 
     taskset -c 0 python experiments/one_at_a_time.py MEASURE DATA NAME
 
-MEASURE is latency, start, compilations, batches or update, and the rest is as for headline.py.
+MEASURE is latency, start or update, and the rest is as for headline.py.
 `start` needs a model that another measure, or headline.py, has left in runs/headline.
 """
 
-import collections
 import functools
 import sys
 import time
@@ -58,38 +57,7 @@ def start(name: str, make: Make) -> None:
     model = qpjax.load(MODELS / name)
     for call in ("first", "second"):
         solution = model.solve(qpjax.QP(**one))
-        print(f"{call} answer: {solution.message}, after {time.perf_counter() - began:.2f} s")
-
-
-def compilations(name: str, make: Make) -> None:
-    fields = make(TRAIN + TEST)
-    model, names = fitted(name, fields), []
-
-    def note(event: str, _: float, fun_name: str = "") -> None:
-        if event.endswith("backend_compile_duration"):
-            names.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    for size in range(1, 1001):
-        model.solve(qpjax.QP(**take(fields, slice(-size, None))))
-    print(collections.Counter(names))
-
-
-def batches(name: str, make: Make) -> None:
-    """From NumPy, with the sizes taking turns."""
-    fields = make(TRAIN + TEST)
-    model, sizes = fitted(name, fields), (32, 100, TEST, 10 * TEST)
-    parts = [take(fields, TRAIN + np.arange(size) % TEST) for size in sizes]
-
-    def solve(part: Fields) -> np.ndarray:
-        return np.asarray(model.solve(qpjax.QP(**part)).x)
-
-    times = [
-        [(solve(part), seconds_of(functools.partial(solve, part)))[1] for part in parts]
-        for _ in range(5)
-    ]
-    for size, median in zip(sizes, np.median(times, axis=0), strict=True):
-        print(f"{size}: {1e6 * median / size:,.0f} µs")
+        print(f"{call} answer: {solution.message}, after {time.perf_counter() - began:.3f} s")
 
 
 def update(_: str, make: Make) -> None:
@@ -115,7 +83,7 @@ def update(_: str, make: Make) -> None:
     show("heavy", model, later)
     began, newer = time.perf_counter(), model.update(log)
     print(f"fit {model.report.seconds:.1f} s, update {time.perf_counter() - began:.2f} s")
-    print(f"its first solve {seconds_of(lambda: np.asarray(newer.solve(later).x)):.1f} s")
+    print(f"its first solve {seconds_of(lambda: np.asarray(newer.solve(later).x)):.2f} s")
     show("heavy, updated", newer, later)
     show("light, updated", newer, usual)
     both = qpjax.QP(**take(fields, np.r_[light[:TRAIN], heavy[:TEST]]))
@@ -123,7 +91,7 @@ def update(_: str, make: Make) -> None:
 
 
 if __name__ == "__main__":
-    measures = {f.__name__: f for f in (latency, start, compilations, batches, update)}
+    measures = {f.__name__: f for f in (latency, start, update)}
     if len(sys.argv) != 4 or sys.argv[1] not in measures:
         sys.exit(__doc__)
     measure, data, name = sys.argv[1:]
