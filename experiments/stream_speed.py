@@ -141,14 +141,14 @@ def batch(stream: Stream) -> Row:
 
 
 def horizon(stream: Stream) -> Row:
-    """Both horizons are fitted on the same few instances."""
+    """Both horizons are fitted on few instances, and tested on few that are repeated."""
     if stream.name not in HORIZONS:
         return {}
     (key, shorter), found = HORIZONS[stream.name], []
     for length in (shorter, 10 * shorter):
         generate = functools.partial(stream.generate, **{key: length})
         few = Stream(stream.name, generate, FEW_TRAIN, FEW_TEST)
-        found += [timed(solve, builder(few.test)) for solve in (few.model.solve, qpjax.solve)]
+        found += [timed(solve, few.tiled(TEST)) for solve in (few.model.solve, qpjax.solve)]
     (short, plain_short, long, plain_long), solved = zip(*found, strict=True)
     return {
         "horizon": f"{shorter}",
