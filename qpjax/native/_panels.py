@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from qpjax.native._elimination import Elimination
 
-_WIDEST = 4  # As in `ldl.h`.
+_WIDEST, _MOST_GROUPED = 4, 8  # As in `group_update.h`.
+_WORTH_GROUPING = 16  # Rows in common.
 # Columns that do not touch each other share a panel too, if they are this long.
 _WORTH_PADDING = 8
 
@@ -45,15 +46,39 @@ class Panels:
         within = self._place(panel, row) * self._widths[panel] + column - self._firsts[panel]
         return self._starts[panel] + within
 
+    def _groups(self) -> tuple[Int[np.ndarray, " panels"], Bool[np.ndarray, " panels"]]:
+        """How many rows each panel has in common with its group, and whether it ends the group."""
+        grouped, is_last = np.zeros_like(self._below), np.zeros(len(self._below), bool)
+        is_large = (self._widths == _WIDEST) & (self._below >= _WORTH_GROUPING)
+
+        def rows_after(panel: int, last: int) -> Int[np.ndarray, " rows"]:
+            rows = self._elimination.below[self._firsts[panel] + _WIDEST - 1]
+            return rows[rows >= self._firsts[last] + _WIDEST]
+
+        for last in np.flatnonzero(is_large)[::-1]:
+            if grouped[last]:
+                continue
+            first, common = last, rows_after(last, last)
+            while first > max(last + 1 - _MOST_GROUPED, 0) and is_large[first - 1]:
+                if not np.array_equal(rows_after(first - 1, last), common):
+                    break
+                first -= 1
+            if first < last:
+                grouped[first : last + 1], is_last[last] = len(common), True
+        return grouped, is_last
+
     def items(self) -> list[Any]:
         """For `read_ldl`."""
         rows, owners = self._rows, self._owners
         # An update begins wherever a panel's rows pass into the columns of another.
         reached = self._panel_of[rows]
         begins = np.flatnonzero((reached != owners) & (np.diff(reached, prepend=-1) != 0))
-        sources, targets = owners[begins], reached[begins]
-        ends = (self._first_rows + self._widths + self._below)[sources]
+        ends = (self._first_rows + self._widths + self._below)[owners[begins]]
         columns, lengths = np.minimum(np.r_[begins[1:], len(rows)], ends) - begins, ends - begins
+        grouped, is_last = self._groups()
+        needed = is_last[owners[begins]] | (lengths > grouped[owners[begins]])
+        begins, ends, columns, lengths = (v[needed] for v in (begins, ends, columns, lengths))
+        sources, targets = owners[begins], reached[begins]
 
         # Rows that lie side by side in their target share one list of places, which comes first.
         places, tallest = self._place(targets, rows[begins]), lengths.max(initial=0) + _WIDEST
@@ -67,7 +92,7 @@ class Panels:
             len(self._widths),
             self.entries,
             len(rows),
-            np.c_[self._widths, self._below, np.bincount(sources, minlength=len(self._widths))],
+            np.c_[self._widths, self._below, np.bincount(sources, minlength=len(grouped)), grouped],
             np.c_[columns, self._starts[targets], self._widths[targets], places],
             np.r_[np.arange(tallest), listed],
             self._elimination.order[rows],

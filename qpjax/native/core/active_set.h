@@ -15,6 +15,9 @@
 #include "answer.h"
 #include "dense_problem.h"
 
+enum { POOL = 32, WORTH_POOLING = 6 * POOL };
+static const double POOL_SHARE = 0.2; /* Of the worst violation, below which the pool is spent. */
+
 typedef struct {
     DenseProblem dense;
     double *basis, *values; /* The second is laid out like the limits. */
@@ -22,6 +25,9 @@ typedef struct {
     /* Each slot's. The side is zero if it is free, and only an inequality's can leave. */
     double *sides, *can_leave, *duals;
     int *members;
+    /* Copies of some rows that were violated when all were last looked at. */
+    int pool[POOL];
+    double *pool_normals, *pool_values, pool_floor;
 } ActiveSet;
 
 static const double VIOLATION = 1e-13, DEPENDENT = 1e-12;
@@ -36,6 +42,8 @@ static void reserve_active_set(Reader *reader, const Problem *problem, ActiveSet
                           &set->row,     &set->sides,  &set->can_leave, &set->duals};
     for (size_t k = 0; k < sizeof vectors / sizeof *vectors; k++)
         *vectors[k] = reserve_vectors(reader, 1, n);
+    set->pool_normals = reserve_vectors(reader, n, POOL);
+    set->pool_values = reserve_vectors(reader, 1, POOL);
     set->members = reserve(reader, (size_t)n, sizeof(int));
 }
 
@@ -49,19 +57,71 @@ static double length_of_x(const ActiveSet *set)
     return sqrt(sum_of(squares));
 }
 
+INLINE real violation_of(const ActiveSet *set, int chunk)
+{
+    const real value = chunks(set->values)[chunk];
+    const real excess =
+        greater(value - chunks(set->dense.upper)[chunk], chunks(set->dense.lower)[chunk] - value);
+    return excess * chunks(set->dense.scales)[chunk];
+}
+
+/* Each lane of each part of the rows gives its worst. */
+static void fill_pool(ActiveSet *set)
+{
+    const DenseProblem *dense = &set->dense;
+    const int first = dense->width / LANES, count = dense->height / LANES, parts = POOL / LANES;
+    for (int part = 0; part < parts; part++) {
+        const int begin = count * part / parts, end = count * (part + 1) / parts;
+        Largest worst = largest_above(-HUGE_VAL);
+        for (int k = begin; k < end; k++)
+            consider(&worst, violation_of(set, first + k));
+        EACH_LANE(lane)
+        set->pool[part * LANES + lane] = begin * LANES + (int)greater(worst.place, ZERO)[lane];
+    }
+    for (int j = 0; j < dense->n; j++)
+        for (int k = 0; k < POOL; k++)
+            set->pool_normals[j * POOL + k] = dense->normals[j * dense->height + set->pool[k]];
+}
+
+static int most_violated_in_pool(ActiveSet *set, double *violation)
+{
+    const DenseProblem *dense = &set->dense;
+    Largest worst = largest_above(set->pool_floor);
+    for (int k = 0; k < dense->width / LANES; k++)
+        consider(&worst, violation_of(set, k));
+    int found = place_of(worst, violation);
+    clear(set->pool_values, POOL);
+    add_all_rows(set->pool_values, set->pool_normals, POOL, set->values, dense->n, 0, POOL);
+    for (int k = 0; k < POOL; k++) {
+        const int place = dense->width + set->pool[k];
+        const double value = set->values[place] = set->pool_values[k];
+        const double above = value - dense->upper[place], below = dense->lower[place] - value;
+        const double excess = (above > below ? above : below) * dense->scales[place];
+        found = excess > *violation ? place : found;
+        *violation = excess > *violation ? excess : *violation;
+    }
+    return found;
+}
+
+/* Many rows are all looked at only when the pool is spent. */
 static int most_violated(ActiveSet *set, double noise, double *violation)
 {
     const DenseProblem *dense = &set->dense;
     const int width = dense->width, height = dense->height;
+    int place = set->pool_floor > noise ? most_violated_in_pool(set, violation) : -1;
+    if (place >= 0)
+        return place;
     Largest worst = largest_above(noise);
     clear(set->values + width, height);
     add_all_rows(set->values + width, dense->normals, height, set->values, dense->n, 0, height);
-    for (int k = 0; k < (width + height) / LANES; k++) {
-        real value = chunks(set->values)[k];
-        real excess = greater(value - chunks(dense->upper)[k], chunks(dense->lower)[k] - value);
-        consider(&worst, excess * chunks(dense->scales)[k]);
+    for (int k = 0; k < (width + height) / LANES; k++)
+        consider(&worst, violation_of(set, k));
+    place = place_of(worst, violation);
+    if (place >= 0 && height >= WORTH_POOLING) {
+        fill_pool(set);
+        set->pool_floor = POOL_SHARE * *violation;
     }
-    return place_of(worst, violation);
+    return place;
 }
 
 /* y += the slots' rows, times their weights. */
@@ -86,11 +146,10 @@ static int enter(ActiveSet *set, double curvature)
     real *own = chunks(set->basis + slot * width);
     for (int k = 0; k < width / LANES; k++) {
         chunks(set->row)[k] = chunks(set->direction)[k] + norm * own[k];
-        chunks(set->products)[k] *= -choose(chunks(set->sides)[k] == 0, reflection, per_curvature);
+        chunks(set->weights)[k] *= -reflection;
+        chunks(set->products)[k] *= only(chunks(set->sides)[k] != 0, -per_curvature);
     }
-    const double *const changes[] = {set->row, set->direction};
-    for (int k = 0; k < n; k++)
-        add_scaled(set->basis + k * width, set->products[k], changes[set->sides[k] != 0], width);
+    add_outer_products(set->basis, n, width, set->weights, set->row, set->products, set->direction);
     for (int k = 0; k < width / LANES; k++)
         own[k] = chunks(set->direction)[k] * per_curvature;
     return slot;
@@ -201,6 +260,7 @@ static int solve_lane(ActiveSet *set, int most_steps)
     const int width = set->dense.width;
     int steps_left = most_steps, place;
     double violation;
+    set->pool_floor = 0;
     memcpy(set->basis, set->dense.inverse_factor, sizeof(double) * (size_t)(width * width));
     double *const cleared[] = {set->sides, set->can_leave, set->duals, set->values, set->normal};
     for (size_t k = 0; k < sizeof cleared / sizeof *cleared; k++)

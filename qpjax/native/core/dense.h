@@ -49,6 +49,31 @@ INLINE void add_scaled(double *y, double weight, const double *x, int size)
         chunks(y)[k] = multiply_add(splat(weight), chunks(x)[k], chunks(y)[k]);
 }
 
+INLINE void add_outer_chunks(const int count, double *matrix, int rows, int size, const double *a,
+                             const double *x, const double *b, const double *y)
+{
+    real xs[4], ys[4];
+    copy(xs, chunks(x), count);
+    copy(ys, chunks(y), count);
+    for (int i = 0; i < rows; i++, matrix += size) {
+        const real of_x = splat(a[i]), of_y = splat(b[i]);
+        for (int k = 0; k < count; k++)
+            chunks(matrix)[k] =
+                multiply_add(of_x, xs[k], multiply_add(of_y, ys[k], chunks(matrix)[k]));
+    }
+}
+
+/* matrix += a x' + b y'. */
+static void add_outer_products(double *matrix, int rows, int size, const double *a, const double *x,
+                               const double *b, const double *y)
+{
+    int k = 0;
+    for (; k + 4 * LANES <= size; k += 4 * LANES)
+        add_outer_chunks(4, matrix + k, rows, size, a, x + k, b, y + k);
+    for (; k < size; k += LANES)
+        add_outer_chunks(1, matrix + k, rows, size, a, x + k, b, y + k);
+}
+
 /* Some rows of a matrix, each with a weight. */
 typedef struct {
     int count;

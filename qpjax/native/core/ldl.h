@@ -2,26 +2,20 @@
  *
  * Up to WIDEST neighbouring columns with one pattern form a panel. It is stored by rows: its own
  * square first, with 1 / D on the diagonal, and then the rows below. Once a panel is factorised it
- * updates the later panels, so a dense block of the matrix gets dense kernels.
+ * updates the later panels, or joins a group that does so together. So a dense block of the matrix
+ * gets dense kernels.
  *
  * Reference: R. J. Vanderbei, "Symmetric quasi-definite matrices", 1995.
  */
 #ifndef QPJAX_LDL_H
 #define QPJAX_LDL_H
 
-#include "plan.h"
+#include "group_update.h"
 
-enum { WIDEST = 4 };
-
+/* The last `grouped` rows are left to the group, whose last panel lists their updates. */
 typedef struct {
-    int32_t width, below, updates;
+    int32_t width, below, updates, grouped;
 } Panel;
-
-/* The next `columns` rows of a panel are columns of the one that begins at `start`. Those rows and
- * all after them are at `places` in it. */
-typedef struct {
-    int32_t columns, start, width, places;
-} Update;
 
 typedef struct {
     int panel_count, entries, node_count;
@@ -95,7 +89,7 @@ INLINE void substitute_forward(const int width, int below, const real *rows, con
 
 INLINE mask factor_panel(const int width, const Ldl *ldl, Panel panel, real *rows,
                          const int32_t *nodes, const Update *updates, const Shifts *shifts,
-                         real *rhs)
+                         Group *group, real *rhs)
 {
     real pivots[WIDEST], inverses[WIDEST], scaled[WIDEST][WIDEST];
     const real *first_row = rows;
@@ -127,8 +121,15 @@ INLINE mask factor_panel(const int width, const Ldl *ldl, Panel panel, real *row
         }
     }
     substitute_forward(width, panel.below, first_row, nodes, rhs);
-    for (int u = 0, count = panel.below; u < panel.updates; u++) {
-        const Update update = updates[u];
+    const int grouped = width == WIDEST ? panel.grouped : 0;
+    if (grouped) {
+        group->rows[group->count] = rows + (panel.below - grouped) * width;
+        copy(group->pivots[group->count++], pivots, width);
+        if (grouped == panel.below && panel.updates)
+            update_from_group(group, grouped, updates, ldl->L, ldl->places);
+    }
+    for (int count = panel.below; count > grouped;) {
+        const Update update = *updates++;
         real *target = ldl->L + update.start;
         const int32_t *places = ldl->places + update.places;
         if (update.columns == 1)
@@ -153,16 +154,18 @@ static mask ldl_factor(const Ldl *ldl, const Shifts *shifts, real *rhs)
     const int32_t *nodes = ldl->nodes;
     const Update *updates = ldl->updates;
     mask has_no_negative = ALL;
+    Group group;
+    group.count = 0;
     for (int p = 0; p < ldl->panel_count; p++) {
         const Panel panel = ldl->panels[p];
         if (panel.width == 1)
-            has_no_negative &= factor_panel(1, ldl, panel, rows, nodes, updates, shifts, rhs);
+            has_no_negative &= factor_panel(1, ldl, panel, rows, nodes, updates, shifts, &group, rhs);
         else if (panel.width == 2)
-            has_no_negative &= factor_panel(2, ldl, panel, rows, nodes, updates, shifts, rhs);
+            has_no_negative &= factor_panel(2, ldl, panel, rows, nodes, updates, shifts, &group, rhs);
         else if (panel.width == 3)
-            has_no_negative &= factor_panel(3, ldl, panel, rows, nodes, updates, shifts, rhs);
+            has_no_negative &= factor_panel(3, ldl, panel, rows, nodes, updates, shifts, &group, rhs);
         else
-            has_no_negative &= factor_panel(4, ldl, panel, rows, nodes, updates, shifts, rhs);
+            has_no_negative &= factor_panel(4, ldl, panel, rows, nodes, updates, shifts, &group, rhs);
         rows += (panel.width + panel.below) * panel.width;
         nodes += panel.width + panel.below;
         if (panel.updates)
