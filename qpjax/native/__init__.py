@@ -18,6 +18,7 @@ from qpjax.native._stages import (
     derivative_plan,
     neighbour_items,
     opening,
+    outgrows_lanes,
     sparse_plan,
     untrained_plans,
 )

@@ -17,6 +17,8 @@ _DIMENSIONS = 16  # As in `nearest.h`.
 # The active set goes first up to so many variables, where the matrices are this full.
 _MOST_FOR_ACTIVE_SET = 200
 _DENSE_SHARE = 0.25
+_FALLBACK_GAP = 1e-9  # What a model cannot solve is solved in full, however loose its tolerance.
+_MOST_DENSE_WORK = 5e6  # Multiply-adds of a factorisation: a dense Q of about 300 variables.
 
 
 class Method(enum.IntEnum):
@@ -64,10 +66,11 @@ _LAST_RESORTS = (
 
 
 class Facts(NamedTuple):
-    """What is known of constant matrices, and saves the core from working it out."""
+    """What a stage's verifier is told. It is spared the work on constant matrices."""
 
     curvature: Any = None  # With the fields of `convexity.h`.
     units: Float[np.ndarray, " constraints"] | None = None  # They even out the matrices.
+    most_gap: float = np.inf  # Whatever the caller allows.
 
 
 class Neighbours(NamedTuple):
@@ -102,7 +105,8 @@ def opening(
         parts = curvature.diagonal, curvature.boxed, curvature.coupling, curvature.scale
         items = [np.asarray(part, float) for part in parts]
     is_lanewise = method in (Method.SPARSE, Method.EQUALITIES_ONLY)
-    head = [is_lanewise, int(method), float(strategy.loosening), *layout.problem_items]
+    head = [is_lanewise, int(method), float(strategy.loosening), float(facts.most_gap)]
+    head += layout.problem_items
     return [*head, *items, strategy.sweeps, strategy.scales_by_mean, facts.units]
 
 
@@ -151,14 +155,16 @@ def sparse_plan(
     )
 
 
-def untrained_plans(form: Form, *, has_start: bool = False) -> Iterator[Plan]:
+def untrained_plans(
+    form: Form, *, has_start: bool = False, as_fallback: bool = False
+) -> Iterator[Plan]:
     """Those that solve any instance. Each is made when it is asked for."""
     if _suits_active_set(form):
         yield _general_plan(form, Strategy(by_active_set=True))
     elif has_start:
         yield _general_plan(form, Strategy(rounds=4, most_iterations=0, resumes=True))
     for strategy in (_FIRST, *_LAST_RESORTS):
-        yield _general_plan(form, strategy)
+        yield _general_plan(form, strategy, most_gap=_FALLBACK_GAP if as_fallback else np.inf)
 
 
 def checking_plan(form: Form) -> Plan:
@@ -171,6 +177,19 @@ def checking_plan(form: Form) -> Plan:
 def derivative_plan(form: Form) -> Plan:
     """It finds the minimiser with every finite limit met exactly."""
     return _general_plan(form, Strategy(rounds=4, sweeps=6), Method.EQUALITIES_ONLY)
+
+
+def outgrows_lanes(form: Form) -> bool:
+    """Whether it is so large and dense that solvers that take one instance at a time are faster.
+
+    Their factor stays in the cache, and the simplex method needs few of a tall LP's rows.
+    """
+    n, rows = form.n, form.A.shape[0] + form.A_eq.shape[0]
+    entries, has_dense_Q = form.A.size + form.A_eq.size, form.Q.size >= _DENSE_SHARE * n * n
+    work = has_dense_Q * n**3 / 6
+    if entries >= _DENSE_SHARE * rows * n:
+        work += entries * (n if has_dense_Q else min(n, rows)) / 2
+    return work > _MOST_DENSE_WORK and not _suits_active_set(form)
 
 
 def allows_active_set(form: Form) -> bool:
@@ -190,5 +209,7 @@ _layout = functools.lru_cache(maxsize=16)(Layout)
 
 
 @functools.lru_cache(maxsize=64)
-def _general_plan(form: Form, strategy: Strategy, method: Method = Method.SPARSE) -> Plan:
-    return sparse_plan(_layout(form), strategy, method=method)
+def _general_plan(
+    form: Form, strategy: Strategy, method: Method = Method.SPARSE, most_gap: float = np.inf
+) -> Plan:
+    return sparse_plan(_layout(form), strategy, Facts(most_gap=most_gap), method=method)

@@ -144,11 +144,10 @@ class SparseForms:
     Those that share their matrices hold the same `Matrices`, so a solver can tell.
     """
 
-    def __init__(self, qp: QP, matrices: Matrices | None = None) -> None:
-        """`matrices` saves converting them, if the caller knows that the batch shares these."""
+    def __init__(self, qp: QP) -> None:
         self._host, self._count = jax.tree.map(np.asarray, qp), qp.batch_size or 1
         shares = not varying_fields(qp) & {"Q", "A", "A_eq"}
-        self._shared = matrices or (Matrices.of(self._instance(0)) if shares else None)
+        self._shared = Matrices.of(self._instance(0)) if shares else None
         (m, _, _, p), rank = block_sizes(qp), rank_of(qp.Q)
         layout = {"c": (qp.n + rank, 0.0), "b": (m, np.inf), "b_eq": (p + rank, 0.0)}
         layout |= {"lb": (qp.n + rank, -np.inf), "ub": (qp.n + rank, np.inf)}

@@ -30,21 +30,22 @@ class Careful:
         self._limit, self._data_error = max_iterations, data_error
         self.accepted, self._aim = tol or _ACCEPTED, tol / 100 if tol else 5e-10
         self._piqp, self._highs = Piqp(max_iterations, self._aim), Highs()
-        self.judge: Judge | None = None
+        self._judge: Judge | None = None
 
-    def first_attempt(self, form: SparseForm) -> Found:
-        is_lp = not form.matrices.Q.nnz and self._limit is None
-        return (self._highs if is_lp else self._piqp)(form)
+    def judge_of(self, form: SparseForm) -> Judge:
+        """Instances that share their matrices share what is worked out from them."""
+        if self._judge is None or self._judge.matrices is not form.matrices:
+            self._judge = Judge(form.matrices)
+        return self._judge
 
     def __call__(self, form: SparseForm) -> Found:
-        if self.judge is None or self.judge.matrices is not form.matrices:
-            self.judge = Judge(form.matrices)
-        first = self.first_attempt(form)
+        is_lp, judge = not form.matrices.Q.nnz and self._limit is None, self.judge_of(form)
+        first = (self._highs if is_lp else self._piqp)(form)
         if self._limit and first.status == Status.ITERATION_LIMIT:
             return first
-        if self._passes(self.judge, form, first):
+        if self._passes(judge, form, first):
             return first._replace(status=Status.SOLVED)
-        judge, shift = self.judge, self.judge.concavity
+        shift = judge.concavity
         # Without its slight negative curvature, Q is the matrix that it was rounded from.
         if shift:
             Q = scipy.sparse.csc_matrix(

@@ -62,9 +62,11 @@ def solve_directly(
     qp: QP, start: Solution | None, gamma: Float[Any, ""] | None, options: Options, place: Place
 ) -> Solution:
     qp = qp if gamma is None else amended(qp, Q=_shifted(qp, np.asarray(gamma)))
-    plans = native.untrained_plans(native.Form.of(qp), has_start=start is not None)
+    form = native.Form.of(qp)
+    plans = native.untrained_plans(form, has_start=start is not None)
     accuracy = accuracy_for(qp.c.dtype, options.tol, options.max_iterations)
-    found = native.call_directly(plans, qp, accuracy, start)
+    # With no plan, every instance stays open for the host's solvers.
+    found = native.call_directly(() if native.outgrows_lanes(form) else plans, qp, accuracy, start)
     found.gap_bound.fill(np.inf)
     return as_solution(found, place, batched=qp.batch_size is not None)
 

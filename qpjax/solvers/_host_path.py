@@ -1,4 +1,4 @@
-"""PIQP and HiGHS as the last resort, for an instance that was too ill-conditioned for our own."""
+"""PIQP and HiGHS, for what is too ill-conditioned, or too large and dense, for our own solvers."""
 
 import dataclasses
 import functools
@@ -19,7 +19,6 @@ from qpjax.problem import (
     is_structured,
 )
 from qpjax.solvers._careful import Careful
-from qpjax.solvers._judge import Judge
 from qpjax.solvers._on_host import blank_outcome, call_back, failure, solve_forms, stacked
 from qpjax.solvers._precision import tolerances
 
@@ -44,7 +43,8 @@ def _solve_batch(limit: int | None, tol: float | None, batch: QP, indices: np.nd
     session, sizes = Careful(limit, tol, tolerances(batch.c.dtype).accepted), block_sizes(batch)
     forms = SparseForms(batch)
     indices = indices % len(forms)
-    convex = [is_structured(batch.Q) or Judge(forms[index].matrices).is_convex for index in indices]
+    is_checked = is_structured(batch.Q)
+    convex = [is_checked or session.judge_of(forms[index]).is_convex for index in indices]
     found = iter(solve_forms(session, forms, indices[convex], sizes))
     refused = failure(Status.NON_CONVEX, batch.n, sizes)
     return stacked(next(found) if is_sound else refused for is_sound in convex)

@@ -140,7 +140,7 @@ def solve(
 
 
 def _rescued(qp: QP, solution: Solution, smoothing: Smoothing, options: Options) -> Solution:
-    """Outside a trace it costs nothing to offer PIQP and HiGHS what was too ill-conditioned."""
+    """Outside a trace it costs nothing to offer PIQP and HiGHS what the core left open."""
     if not np.count_nonzero(np.asarray(solution.status) == Status.ILL_CONDITIONED.value):
         return solution
     return _finish_on_host(qp, solution, smoothing, options)

@@ -84,9 +84,14 @@ class ExactEngine:
         return found, own
 
     def _plans(self, own: int, qp: QP, form: native.Form | None) -> Iterator[native.Plan]:
+        """A `form` is given in a trace, where no solver on the host can follow."""
         given = (form or native.Form.of(qp)) if self.structure.varying and own else None
         yield from (self._plan(index, given) for index in range(own))
-        yield from native.untrained_plans(form or native.Form.of(qp))
+        has_host, form = form is None, form or native.Form.of(qp)
+        if has_host and native.outgrows_lanes(form):
+            yield native.checking_plan(form)
+        else:
+            yield from native.untrained_plans(form, as_fallback=True)
 
     def _is_familiar(self, qp: QP) -> bool:
         """Whether the shared matrices are the fitted ones. Only a JAX array cannot change."""

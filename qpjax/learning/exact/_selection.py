@@ -45,11 +45,16 @@ def trials(bench: Bench, seen: Observations, *, faces_only: bool) -> Iterator[Tr
                 yield trial
         if faces_only or best < bench.full_seconds / _OVER_FULL:
             return
-    if best == np.inf or min(untrained, _untrained_seconds(bench)) < _OVER_UNTRAINED * best:
+    if native.outgrows_lanes(bench.validation.form):
+        if best > bench.full_seconds:
+            yield from sparse_trials(bench.with_few(_PROBE), seen)
+    elif best == np.inf or min(untrained, _untrained_seconds(bench)) < _OVER_UNTRAINED * best:
         yield from sparse_trials(bench, seen)
 
 
 def _untrained_seconds(bench: Bench) -> float:
+    if native.outgrows_lanes(bench.validation.form):
+        return bench.full_seconds
     plans = itertools.islice(native.untrained_plans(bench.validation.form), 2)
     return bench.validation.of_plans(list(plans), _PROBE).seconds
 

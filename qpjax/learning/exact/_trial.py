@@ -37,6 +37,11 @@ class Bench:
         varies = bool(self.planner.structure.varying)
         return self.planner(blueprint, self.validation.form if varies else None)
 
+    def with_few(self, count: int) -> "Bench":
+        """It times only so many instances."""
+        few = Validation(self.validation.problems, self.validation.places[-count:])
+        return dataclasses.replace(self, validation=few)
+
     def held_out(self, past: Int[np.ndarray, " past"]) -> np.ndarray:
         """Those of some past instances that must not be a validation instance's neighbour."""
         held_out = np.isin(past, self.validation.places)

@@ -35,6 +35,7 @@ INLINE void update_block(const int height, const Group *group, int first, real *
             sums[i][j] = target[places[i] * stride + offsets[j]];
     for (int p = 0; p < group->count; p++) {
         const real *rows = group->rows[p] + first * WIDEST;
+#pragma GCC unroll 1 /* Unrolled, its loads would push the sums out of the registers. */
         for (int k = 0; k < WIDEST; k++)
             for (int i = 0; i < height; i++)
                 for (int j = 0; j < WIDEST; j++)

@@ -8,6 +8,7 @@ enum { SPARSE, EQUALITIES_ONLY, ACTIVE_SET, DICTIONARY };
 typedef struct {
     int method;
     double loosening; /* A last resort accepts this many times the residual. */
+    double most_gap;
     Attempt attempt;
     Transfer transfer;
     union {
@@ -26,6 +27,7 @@ static size_t read_stage(const void *plan, const Batch *batch, char *memory, Sta
     read_int(&reader); /* For `batch.c`. */
     stage->method = read_int(&reader);
     stage->loosening = read_double(&reader);
+    stage->most_gap = read_double(&reader);
     read_problem(&reader, problem);
     read_transfer(&reader, batch, problem, &stage->transfer);
     read_verifier(&reader, problem, &stage->attempt.verifier);
@@ -59,6 +61,7 @@ static void begin(Stage *stage, const Options *options)
     Problem *problem = &attempt->problem;
     attempt->options = *options;
     attempt->options.residual *= stage->loosening;
+    attempt->options.gap = fmin(options->gap, stage->most_gap);
     attempt->open = NONE;
     EACH_LANE(lane) attempt->open[lane] = -(lane < stage->transfer.count);
     attempt->status = splat(ILL_CONDITIONED);

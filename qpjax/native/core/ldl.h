@@ -159,13 +159,17 @@ static mask ldl_factor(const Ldl *ldl, const Shifts *shifts, real *rhs)
     for (int p = 0; p < ldl->panel_count; p++) {
         const Panel panel = ldl->panels[p];
         if (panel.width == 1)
-            has_no_negative &= factor_panel(1, ldl, panel, rows, nodes, updates, shifts, &group, rhs);
+            has_no_negative &=
+                factor_panel(1, ldl, panel, rows, nodes, updates, shifts, &group, rhs);
         else if (panel.width == 2)
-            has_no_negative &= factor_panel(2, ldl, panel, rows, nodes, updates, shifts, &group, rhs);
+            has_no_negative &=
+                factor_panel(2, ldl, panel, rows, nodes, updates, shifts, &group, rhs);
         else if (panel.width == 3)
-            has_no_negative &= factor_panel(3, ldl, panel, rows, nodes, updates, shifts, &group, rhs);
+            has_no_negative &=
+                factor_panel(3, ldl, panel, rows, nodes, updates, shifts, &group, rhs);
         else
-            has_no_negative &= factor_panel(4, ldl, panel, rows, nodes, updates, shifts, &group, rhs);
+            has_no_negative &=
+                factor_panel(4, ldl, panel, rows, nodes, updates, shifts, &group, rhs);
         rows += (panel.width + panel.below) * panel.width;
         nodes += panel.width + panel.below;
         if (panel.updates)
