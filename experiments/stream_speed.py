@@ -4,7 +4,7 @@
 
 WORKLOADS is the folder of streams.py, workloads.py, peers.py and score.py. It needs Linux.
 Everything runs on the first core that is allowed, but for the columns that say two. Times are the
-best of five, for an instance, from NumPy. Untrained, a model has none of its own stages: it runs
+median of five, for an instance, from NumPy. Untrained, a model has none of its own stages: it runs
 those of `qpjax.solve`, to its own tolerance.
 """
 
@@ -79,26 +79,26 @@ class Stream:
         return builder(take(self.test, np.arange(size) % self.tested))
 
 
-def least_seconds(call: Callable[[], Any]) -> tuple[float, Any]:
+def median_seconds(call: Callable[[], Any]) -> tuple[float, Any]:
     """With the last result."""
     times = []
     for _ in range(REPEATS):
         began = time.perf_counter()
         result = jax.block_until_ready(call())
         times.append(time.perf_counter() - began)
-    return min(times), result
+    return float(np.median(times)), result
 
 
 def timed(solve: Solve, build: Callable[[], qpjax.QP]) -> tuple[float, float]:
     """Microseconds for an instance, and the share that is solved."""
-    seconds, solution = least_seconds(lambda: solve(build()))
+    seconds, solution = median_seconds(lambda: solve(build()))
     return 1e6 * seconds / len(solution.x), float(np.mean(solution.solved))
 
 
 def speed(stream: Stream) -> Row:
     peers, test, model = importlib.import_module("peers"), stream.test, stream.model
     peer, build = peers.with_piqp(test, sparse=peers.is_sparse(test)), builder(test)
-    seconds, _ = least_seconds(lambda: [peer(index) is None for index in range(stream.tested)])
+    seconds, _ = median_seconds(lambda: [peer(index) is None for index in range(stream.tested)])
     piqp = 1e6 * seconds / stream.tested
     bare = ExactEngine(model._engine.planner, (), model._engine.solvers)
     solves = qpjax.solve, dataclasses.replace(model, _engine=bare).solve, model.solve

@@ -15,10 +15,10 @@ from qpjax.native._plan import Plan, matrix_items, pack
 
 _DIMENSIONS = 16  # As in `nearest.h`.
 # The active set goes first up to so many variables, where the matrices are this full.
-_MOST_FOR_ACTIVE_SET = 200
+_MOST_FOR_ACTIVE_SET = 400
 _DENSE_SHARE = 0.25
 _FALLBACK_GAP = 1e-9  # What a model cannot solve is solved in full, however loose its tolerance.
-_MOST_DENSE_WORK = 5e6  # Multiply-adds of a factorisation: a dense Q of about 300 variables.
+_MOST_DENSE_WORK = 5e6  # Multiply-adds of a factorisation: about those of 300 dense columns.
 
 
 class Method(enum.IntEnum):

@@ -51,7 +51,7 @@ def test_the_active_set_with_fixed_and_unbounded_variables(m, shared, lanes, mon
 
 
 def test_what_outgrows_the_lanes_is_solved_and_diagnosed():
-    qp = random_problems(320, 3)
+    qp = random_problems(410, 3)
     Q, c = np.array(qp.Q), np.array(qp.c)
     Q[1], c[2, 0] = -Q[1], np.nan
     assert native.outgrows_lanes(native.Form.of(qp))

@@ -13,10 +13,7 @@
 #define QPJAX_ACTIVE_SET_H
 
 #include "answer.h"
-#include "dense_problem.h"
-
-enum { POOL = 32, WORTH_POOLING = 6 * POOL };
-static const double POOL_SHARE = 0.2; /* Of the worst violation, below which the pool is spent. */
+#include "pricing.h"
 
 typedef struct {
     DenseProblem dense;
@@ -25,9 +22,7 @@ typedef struct {
     /* Each slot's. The side is zero if it is free, and only an inequality's can leave. */
     double *sides, *can_leave, *duals;
     int *members;
-    /* Copies of some rows that were violated when all were last looked at. */
-    int pool[POOL];
-    double *pool_normals, *pool_values, pool_floor;
+    Pool pool;
 } ActiveSet;
 
 static const double VIOLATION = 1e-13, DEPENDENT = 1e-12;
@@ -37,13 +32,12 @@ static void reserve_active_set(Reader *reader, const Problem *problem, ActiveSet
     const int n = problem->n;
     reserve_dense_problem(reader, problem, &set->dense);
     set->basis = set->dense.scratch;
-    set->values = reserve_vectors(reader, 1, padded(n) + set->dense.height);
+    set->values = reserve_vectors(reader, 1, padded(n) + padded(problem->kept - n));
     double **vectors[] = {&set->weights, &set->normal, &set->products,  &set->direction,
                           &set->row,     &set->sides,  &set->can_leave, &set->duals};
     for (size_t k = 0; k < sizeof vectors / sizeof *vectors; k++)
         *vectors[k] = reserve_vectors(reader, 1, n);
-    set->pool_normals = reserve_vectors(reader, n, POOL);
-    set->pool_values = reserve_vectors(reader, 1, POOL);
+    reserve_pool(reader, n, &set->pool);
     set->members = reserve(reader, (size_t)n, sizeof(int));
 }
 
@@ -55,73 +49,6 @@ static double length_of_x(const ActiveSet *set)
         squares = multiply_add(scaled, scaled, squares);
     }
     return sqrt(sum_of(squares));
-}
-
-INLINE real violation_of(const ActiveSet *set, int chunk)
-{
-    const real value = chunks(set->values)[chunk];
-    const real excess =
-        greater(value - chunks(set->dense.upper)[chunk], chunks(set->dense.lower)[chunk] - value);
-    return excess * chunks(set->dense.scales)[chunk];
-}
-
-/* Each lane of each part of the rows gives its worst. */
-static void fill_pool(ActiveSet *set)
-{
-    const DenseProblem *dense = &set->dense;
-    const int first = dense->width / LANES, count = dense->height / LANES, parts = POOL / LANES;
-    for (int part = 0; part < parts; part++) {
-        const int begin = count * part / parts, end = count * (part + 1) / parts;
-        Largest worst = largest_above(-HUGE_VAL);
-        for (int k = begin; k < end; k++)
-            consider(&worst, violation_of(set, first + k));
-        EACH_LANE(lane)
-        set->pool[part * LANES + lane] = begin * LANES + (int)greater(worst.place, ZERO)[lane];
-    }
-    for (int j = 0; j < dense->n; j++)
-        for (int k = 0; k < POOL; k++)
-            set->pool_normals[j * POOL + k] = dense->normals[j * dense->height + set->pool[k]];
-}
-
-static int most_violated_in_pool(ActiveSet *set, double *violation)
-{
-    const DenseProblem *dense = &set->dense;
-    Largest worst = largest_above(set->pool_floor);
-    for (int k = 0; k < dense->width / LANES; k++)
-        consider(&worst, violation_of(set, k));
-    int found = place_of(worst, violation);
-    clear(set->pool_values, POOL);
-    add_all_rows(set->pool_values, set->pool_normals, POOL, set->values, dense->n, 0, POOL);
-    for (int k = 0; k < POOL; k++) {
-        const int place = dense->width + set->pool[k];
-        const double value = set->values[place] = set->pool_values[k];
-        const double above = value - dense->upper[place], below = dense->lower[place] - value;
-        const double excess = (above > below ? above : below) * dense->scales[place];
-        found = excess > *violation ? place : found;
-        *violation = excess > *violation ? excess : *violation;
-    }
-    return found;
-}
-
-/* Many rows are all looked at only when the pool is spent. */
-static int most_violated(ActiveSet *set, double noise, double *violation)
-{
-    const DenseProblem *dense = &set->dense;
-    const int width = dense->width, height = dense->height;
-    int place = set->pool_floor > noise ? most_violated_in_pool(set, violation) : -1;
-    if (place >= 0)
-        return place;
-    Largest worst = largest_above(noise);
-    clear(set->values + width, height);
-    add_all_rows(set->values + width, dense->normals, height, set->values, dense->n, 0, height);
-    for (int k = 0; k < (width + height) / LANES; k++)
-        consider(&worst, violation_of(set, k));
-    place = place_of(worst, violation);
-    if (place >= 0 && height >= WORTH_POOLING) {
-        fill_pool(set);
-        set->pool_floor = POOL_SHARE * *violation;
-    }
-    return place;
 }
 
 /* y += the slots' rows, times their weights. */
@@ -258,9 +185,9 @@ static void polish(ActiveSet *set)
 static int solve_lane(ActiveSet *set, int most_steps)
 {
     const int width = set->dense.width;
-    int steps_left = most_steps, place;
+    int steps_left = most_steps;
     double violation;
-    set->pool_floor = 0;
+    set->pool.floor = 0;
     memcpy(set->basis, set->dense.inverse_factor, sizeof(double) * (size_t)(width * width));
     double *const cleared[] = {set->sides, set->can_leave, set->duals, set->values, set->normal};
     for (size_t k = 0; k < sizeof cleared / sizeof *cleared; k++)
@@ -270,9 +197,14 @@ static int solve_lane(ActiveSet *set, int most_steps)
         chunks(set->weights)[k] = -chunks(set->weights)[k];
     add_slots(set, set->values);
     const double first = length_of_x(set);
-    while ((place = most_violated(set, VIOLATION * (first + length_of_x(set)), &violation)) >= 0)
+    for (;;) {
+        const double noise = VIOLATION * (first + length_of_x(set));
+        const int place = most_violated(&set->pool, &set->dense, set->values, noise, &violation);
+        if (place < 0)
+            break;
         if (!add_constraint(set, place, violation, &steps_left))
             return -1;
+    }
     polish(set);
     return most_steps - steps_left;
 }
@@ -291,8 +223,7 @@ static void store_lane(const ActiveSet *set, Attempt *attempt, int lane)
         if (set->sides[k] == 0)
             continue;
         const int place = set->members[k], is_bound = place < dense->width;
-        const int i =
-            is_bound ? dense->variables[place] : place - dense->width + attempt->problem.n;
+        const int i = is_bound ? dense->variables[place] : dense->rows[place - dense->width];
         const double dual = set->can_leave[k] != 0 && set->duals[k] < 0 ? 0 : set->duals[k];
         point.multiplier[i][lane] = set->sides[k] * dense->scales[place] * dual;
         point.value[i][lane] = set->sides[k] > 0 ? dense->upper[place] : dense->lower[place];
@@ -305,6 +236,7 @@ static void solve_by_active_set(ActiveSet *set, Attempt *attempt)
     const int most_steps = (int)fmin(20.0 * problem->n + 100, attempt->options.most_iterations);
     mask finished = NONE;
     substitute_fixed(&set->dense, problem);
+    find_idle_rows(&set->dense, problem);
     copy(attempt->proposal.value, set->dense.fixed, problem->kept);
     fill(attempt->proposal.multiplier, problem->kept, 0);
     fill(attempt->verifier.curvature.diagonal, problem->n, 0);

@@ -1,5 +1,6 @@
-/* One lane's problem as dense matrices, without the variables that its bounds fix, and the inverse
- * of its Hessian's Cholesky factor. What neighbouring instances share is worked out once.
+/* One lane's problem as dense matrices, and the inverse of its Hessian's Cholesky factor. It leaves
+ * out the variables that its bounds fix, and the rows that they imply. What neighbouring instances
+ * share is worked out once.
  */
 #ifndef QPJAX_DENSE_PROBLEM_H
 #define QPJAX_DENSE_PROBLEM_H
@@ -10,15 +11,17 @@
 #include "problem.h"
 
 typedef struct {
-    int n, width, rows, height; /* The variables and the other constraints, and both padded. */
+    int n, width, m, height; /* The variables and the other constraints, and both padded. */
     int is_loaded, is_definite;
-    int *variables, *places; /* Each one's number in the problem, and back again, or -1. */
-    double curved_share;     /* The Hessian is at least this share of its diagonal. */
+    int *variables, *rows; /* Each one's number in the problem. */
+    int *places;           /* The way back, which is -1 for what is left out. */
+    double curved_share;   /* The Hessian is at least this share of its diagonal. */
     double *hessian, *inverse_factor;
     double *normals;                /* C' without the variables. */
     double *scales, *lower, *upper; /* Of the variables, and from `width` on, the rows. */
     double *c, *row, *scratch;
-    real *fixed, *slopes; /* The fixed variables' part of the values, and c with their part. */
+    real *fixed, *slopes;  /* The fixed variables' part of the values, and c with their part. */
+    real *middles, *radii; /* Of each constraint's values within the bounds. */
     Combination terms;
 } DenseProblem;
 
@@ -26,22 +29,23 @@ static const double LEAST_PIVOT = 1e-10; /* As a share of the diagonal. */
 
 static void reserve_dense_problem(Reader *reader, const Problem *problem, DenseProblem *dense)
 {
-    const int n = problem->n;
-    dense->rows = problem->kept - n;
-    dense->height = padded(dense->rows);
+    const int n = problem->n, m = problem->kept - n;
     dense->variables = reserve(reader, (size_t)n, sizeof(int));
-    dense->places = reserve(reader, (size_t)n, sizeof(int));
+    dense->rows = reserve(reader, (size_t)m, sizeof(int));
+    dense->places = reserve(reader, (size_t)problem->kept, sizeof(int));
     dense->hessian = reserve_vectors(reader, n, n);
     dense->inverse_factor = reserve_vectors(reader, padded(n), n);
     dense->scratch = reserve_vectors(reader, padded(n), n);
-    dense->normals = reserve_vectors(reader, n, dense->rows);
-    dense->scales = reserve_vectors(reader, 1, padded(n) + dense->height);
-    dense->lower = reserve_vectors(reader, 1, padded(n) + dense->height);
-    dense->upper = reserve_vectors(reader, 1, padded(n) + dense->height);
+    dense->normals = reserve_vectors(reader, n, m);
+    dense->scales = reserve_vectors(reader, 1, padded(n) + padded(m));
+    dense->lower = reserve_vectors(reader, 1, padded(n) + padded(m));
+    dense->upper = reserve_vectors(reader, 1, padded(n) + padded(m));
     dense->c = reserve_vectors(reader, 1, n);
     dense->row = reserve_vectors(reader, 1, n);
     dense->fixed = reserve_reals(reader, problem->kept);
     dense->slopes = reserve_reals(reader, n);
+    dense->middles = reserve_reals(reader, problem->kept);
+    dense->radii = reserve_reals(reader, problem->kept);
     dense->terms = reserve_combination(reader, n + 1);
 }
 
@@ -65,6 +69,38 @@ static void substitute_fixed(DenseProblem *dense, const Problem *problem)
         dense->slopes[j] += problem->c[j];
 }
 
+/* Likewise. Rows that are shared all stay, which saves copying them again. */
+static void find_idle_rows(DenseProblem *dense, const Problem *problem)
+{
+    const int first = problem->first[KEPT];
+    fill(dense->middles, problem->kept, NAN);
+    fill(dense->radii, problem->kept, 0);
+    if (!problem->matrices[KEPT].own)
+        return;
+    for (int j = 0; j < problem->n; j++) {
+        dense->middles[j] = (problem->upper[j] + problem->lower[j]) / 2;
+        dense->radii[j] = (problem->upper[j] - problem->lower[j]) / 2;
+    }
+    fill(dense->middles + first, problem->kept - first, 0);
+    add_product(&problem->matrices[KEPT], SIGNED, dense->middles, dense->middles + first);
+    add_product(&problem->matrices[KEPT], ABSOLUTE, dense->radii, dense->radii + first);
+}
+
+static void choose_rows(DenseProblem *dense, const Problem *problem, int lane)
+{
+    int count = 0;
+    for (int i = problem->n; i < problem->kept; i++) {
+        const double middle = dense->middles[i][lane], radius = dense->radii[i][lane];
+        const int is_idle = (middle - radius >= problem->lower[i][lane]) &
+                            (middle + radius <= problem->upper[i][lane]);
+        dense->places[i] = is_idle ? -1 : count;
+        dense->rows[count] = i;
+        count += !is_idle;
+    }
+    dense->m = count;
+    dense->height = padded(count);
+}
+
 /* Returns whether they differ from the last lane's. */
 static int choose_variables(DenseProblem *dense, const Problem *problem, int lane)
 {
@@ -81,7 +117,7 @@ static int choose_variables(DenseProblem *dense, const Problem *problem, int lan
     return differ;
 }
 
-/* Copies a lane's matrix, transposed. With `rows`, these are renumbered like the columns. */
+/* Copies a lane's matrix, transposed, to the places of its rows and columns. */
 static void transpose_lane(const Matrix *matrix, int lane, const int *rows, const int *columns,
                            double *dense, ptrdiff_t stride)
 {
@@ -93,7 +129,7 @@ static void transpose_lane(const Matrix *matrix, int lane, const int *rows, cons
         ptrdiff_t from[TILE], to[TILE], count = 0;
         for (int i = 0; i < tile.height; i++) {
             from[count] = i * step;
-            to[count] = rows ? rows[tile.row + i] : tile.row + i;
+            to[count] = rows[tile.row + i];
             count += to[count] >= 0;
         }
         for (int j = 0; j < tile.width; j++, entries += tile.height * step) {
@@ -205,7 +241,8 @@ static void load_vectors(DenseProblem *dense, const Problem *problem, int lane)
         dense->upper[k] = problem->upper[j][lane];
         dense->c[k] = dense->slopes[j][lane];
     }
-    for (int i = problem->n, k = width; i < problem->kept; i++, k++) {
+    for (int k = width; k < width + dense->m; k++) {
+        const int i = dense->rows[k - width];
         if (is_factor(problem, i))
             continue;
         dense->lower[k] = problem->lower[i][lane] - dense->fixed[i][lane];
@@ -222,10 +259,11 @@ static void load_lane(DenseProblem *dense, const Problem *problem, int lane)
     const int new_hessian =
         differ || matrices[TRIANGLE].own || matrices[DIAGONAL].own || matrices[FACTORS].own;
     if (new_normals) {
+        choose_rows(dense, problem, lane);
         clear(dense->normals, dense->n * dense->height);
         for (int block = 0; block < LEFT_OUT; block++)
-            transpose_lane(&matrices[block], lane, NULL, dense->places,
-                           dense->normals + problem->first[block] - problem->n, dense->height);
+            transpose_lane(&matrices[block], lane, dense->places + problem->first[block],
+                           dense->places, dense->normals, dense->height);
     }
     if (new_hessian)
         load_hessian(dense, problem, lane);
