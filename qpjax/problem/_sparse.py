@@ -102,7 +102,7 @@ class Sparse(LikeAnArray):
 
     def todense(self) -> Float[Array, "*batch rows n"]:
         """The dense array. One matrix may have 25,000,000 entries at most."""
-        values, pattern = self.values, self.pattern
+        values, pattern = self._entries(), self.pattern
         if math.prod(pattern.shape) > MAX_DENSIFIED_ENTRIES:
             raise ValueError(
                 f"this needs dense matrices, of at most {MAX_DENSIFIED_ENTRIES:,} entries, and a "
@@ -158,13 +158,21 @@ class Sparse(LikeAnArray):
         if not self._multiplies(x, self.shape[-1], 0):
             return self.todense() @ x
         x = jnp.asarray(x)
-        terms = jnp.expand_dims(self.values, range(1, x.ndim)) * x[self.columns]
+        terms = jnp.expand_dims(self._entries(), range(1, x.ndim)) * x[self.columns]
         return jax.ops.segment_sum(terms, self.rows, self.shape[0])
 
     def __rmatmul__(self, z: Any) -> Array:
         if not self._multiplies(z, self.shape[-2], -1):
             return z @ self.todense()
         return (self.mT @ z.T).T
+
+    def _entries(self) -> Float[Array, "*batch entries"]:
+        if np.ndim(self.values) == 0:
+            raise ValueError(
+                "a map over one sparse matrix runs over its stored entries: "
+                "to map over its rows, use todense()"
+            )
+        return self.values
 
     def _multiplies(self, operand: Any, size: int, axis: int) -> bool:
         """Whether this is one matrix, and the operand a vector or a matrix that fits it."""

@@ -1,6 +1,8 @@
 """A controller whose sparse matrices change at every step. The references are PIQP and HiGHS."""
 
+import copy
 import json
+import pickle
 import warnings
 from pathlib import Path
 
@@ -10,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse
 from exact_forms import every_form
 from reference import piqp_optima, piqp_solve, stationarity
 
@@ -17,6 +20,7 @@ import qpjax
 from qpjax import Status, native
 from qpjax.learning.exact import _fit
 from qpjax.native import _library
+from qpjax.problem import densely
 
 STEPS, BATCH = 5, 11
 N = 3 * STEPS
@@ -218,7 +222,7 @@ def test_another_shared_matrix_falls_back(pivots, test):
 
 
 def test_what_the_core_cannot_finish_goes_to_the_host(pivots, faulty, monkeypatch):
-    def one_iteration(form):
+    def one_iteration(form, **_):
         yield native.sparse_plan(native.Layout(form), native.Strategy(most_iterations=1))
 
     changed = faulty.replace(Q=qpjax.Diagonal(2 * faulty.Q.diagonal))
@@ -274,3 +278,23 @@ def test_without_the_core_a_fit_works_through_jax(varying, test, monkeypatch, tm
     assert ["C core is absent" in str(warning.message) for warning in caught] == [True]
     assert_proven(solution, test)
     assert_proven(model.solve(test), test)  # The same model, once the core is there.
+
+
+@pytest.mark.parametrize("is_dense", [False, True])
+def test_an_update_merges_patterns(is_dense):
+    def family(seed, n=40):
+        rng = np.random.default_rng(seed)
+        rows = [rng.random((n, n)) * (rng.random((n, n)) < 0.02) for _ in range(8)]
+        A = np.array(rows) if is_dense and seed else list(map(scipy.sparse.csr_array, rows))
+        return qpjax.QP(np.eye(n), 3 * rng.normal(size=(8, n)), A, np.ones(n) / 4, lb=-1, ub=1)
+
+    model = qpjax.fit(family(0), progress=False).update(family(1))
+    for qp in (family(0), family(1)):
+        solution = model.solve(qp)
+        assert not solution.fell_back.any()
+        np.testing.assert_allclose(solution.value, piqp_optima(densely(qp)), rtol=1e-6)
+
+
+def test_a_model_can_be_sent_to_another_process(pivots, faulty):
+    assert pickle.dumps(pivots)
+    np.testing.assert_array_equal(copy.deepcopy(pivots).solve(faulty).x, pivots.solve(faulty).x)

@@ -139,3 +139,33 @@ def test_values_that_do_not_fit_their_pattern_never_reach_the_core():
     for solve in (qpjax.solve, jax.jit(qpjax.solve)):
         with pytest.raises(ValueError, match=r"A\.values has shape"):
             solve(cut)
+
+
+@sanitized
+@pytest.mark.parametrize("form", ["diagonal", "dense", "low rank"])
+def test_certificates_beside_curvature_on_unbounded_variables(form):
+    rng, count, n = np.random.default_rng(0), 60, 12
+
+    def rows(m):
+        kept = (rng.random((m, n)) < 0.25) | np.eye(m, n, dtype=bool)
+        return rng.normal(size=(m, n)) * kept * (1 + 0.2 * rng.normal(size=(count, m, n)))
+
+    A, A_eq, x = rows(8), rows(4), rng.uniform(-0.5, 0.5, (count, n, 1))
+    b = (A @ x)[..., 0] + rng.random((count, 8)) - (rng.random((count, 1)) < 0.4)
+    lb, ub = (np.where(rng.random((count, n)) < 0.6, side * np.inf, side) for side in (-1, 1))
+    root = np.eye(n)[:, ::2] if form == "diagonal" else rng.normal(size=(n, 2))
+    Q = qpjax.LowRank(root, np.zeros(n)) if form == "low rank" else root @ root.T
+    c, b_eq = rng.normal(size=(count, n)), (A_eq @ x)[..., 0]
+
+    def expected(i):
+        limits = np.c_[lb[i], ub[i]]
+        if scipy.optimize.linprog(0 * c[i], A[i], b[i], A_eq[i], b_eq[i], limits).status == 2:
+            return Status.INFEASIBLE
+        flat, cone = np.r_[A_eq[i], root.T], np.isinf(limits) * np.sign(limits)
+        ray = scipy.optimize.linprog(c[i], A[i], 0 * b[i], flat, 0 * flat[:, 0], cone)
+        return Status.UNBOUNDED if ray.fun < -1e-9 else Status.SOLVED
+
+    statuses = list(map(expected, range(count)))
+    assert len(set(statuses)) == 3
+    found = in_core(qpjax.QP(Q, c, A, b, A_eq=A_eq, b_eq=b_eq, lb=lb, ub=ub))
+    assert found.status.tolist() == statuses

@@ -206,3 +206,9 @@ def test_a_large_q_is_matched_by_its_symmetric_part(below):
     assert moved.pattern is fitted.Q.pattern
     np.testing.assert_array_equal(moved.values, fitted.Q.values)
     assert in_form_of(fitted, fitted) is fitted
+
+
+@pytest.mark.parametrize("use", [jnp.linalg.norm, lambda row: row @ np.ones(3)])
+def test_a_map_over_the_rows_is_refused(use):
+    with pytest.raises(ValueError, match="runs over its stored entries"):
+        jax.vmap(use)(Sparse([1.0, 2.0, 3.0], [0, 0, 1], [0, 2, 1], (2, 3)))

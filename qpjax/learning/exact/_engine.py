@@ -51,6 +51,11 @@ class ExactEngine:
         self._stages: dict[tuple[bool, Any], list[faces.Stage]] = {}
         self._compiled = jax.jit(self._traced, static_argnames=("tol", "options"))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy, or another process, makes its own plans and programs."""
+        build = functools.partial(ExactEngine, past=self.past)
+        return build, (self.planner, self.blueprints, self.solvers)
+
     @property
     def uses_faces(self) -> bool:
         first = self.blueprints[0] if self.blueprints else None

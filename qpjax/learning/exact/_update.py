@@ -6,7 +6,9 @@ step sizes.
 """
 
 import dataclasses
+import functools
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,14 +21,24 @@ from qpjax.learning.exact._engine import ExactEngine
 from qpjax.learning.exact._fit import UNFINISHED, ExactFit, most_to_learn_from
 from qpjax.learning.exact._neighbours import kept_instances, with_neighbours
 from qpjax.learning.report import Report
-from qpjax.problem import QP, Status, amended, named_leaves, taken, varying_fields
+from qpjax.problem import (
+    QP,
+    Sparse,
+    Status,
+    amended,
+    named_leaves,
+    restricted,
+    taken,
+    union,
+    varying_fields,
+)
 
 _REMARK = "It has been updated. The count and the time above include that, and the rest does not."
 
 
 def updated(engine: ExactEngine, report: Report, more: QP) -> ExactFit:
     began, count, dropped = time.perf_counter(), more.batch_size or 1, 0
-    host = jax.device_get(more)
+    engine, host = _on_merged_patterns(engine, jax.device_get(more))
     _require_same_family(engine.structure, host)
     # Version 2 stored no past for a full solver or a banded one, and these stay as they are.
     if engine.blueprints and (engine.past is not None or engine.uses_faces):
@@ -45,6 +57,32 @@ def updated(engine: ExactEngine, report: Report, more: QP) -> ExactFit:
     return ExactFit(engine, dataclasses.replace(report, **totals))
 
 
+def _on_merged_patterns(engine: ExactEngine, more: QP) -> tuple[ExactEngine, QP]:
+    """A sparse matrix that varies gets room for the entries of the old instances and the new."""
+    structure, past = engine.structure, engine.past
+    for name in structure.varying:
+        old, new = getattr(structure.first, name), getattr(more, name)
+        if not isinstance(old, Sparse) or getattr(new, "shape", ())[-2:] != old.shape:
+            continue
+        if isinstance(new, Sparse) and new.pattern != old.pattern:
+            merged = union([old.pattern, new.pattern])
+            moved: Callable[[Any], Any] = functools.partial(restricted, pattern=merged)
+            more = amended(more, **{name: moved(new)})
+        elif isinstance(new, np.ndarray):
+            moved = Sparse.todense
+        else:
+            continue
+        first = amended(structure.first, **{name: moved(old)})
+        before, structure = structure, dataclasses.replace(structure, first=first)
+        if past is not None:
+            known = past.problems(before)
+            known = amended(known, **{name: moved(getattr(known, name))})
+            past = dataclasses.replace(past, data=faces.own_data(structure, known, len(past.x)))
+    if structure is not engine.structure:
+        engine = ExactEngine(faces.Planner(structure), engine.blueprints, engine.solvers, past=past)
+    return engine, more
+
+
 def _require_same_family(structure: Structure, more: QP) -> None:
     fitted, given = (named_leaves(amended(qp, offset=None)) for qp in (structure.first, more))
     advice = "so these instances are of another family: fit a new model"
@@ -55,10 +93,8 @@ def _require_same_family(structure: Structure, more: QP) -> None:
         if not faces.is_repeat(getattr(more, name), matrix):
             raise ValueError(f"{name} differs from the one that was shared in the fit, {advice}")
     for name, leaf in given.items():
-        own, old = (getattr(qp, name.split(".")[0]) for qp in (more, structure.first))
-        is_moved = getattr(own, "pattern", None) != getattr(old, "pattern", None)
-        if is_moved or leaf.shape[-1:] != fitted[name].shape[-1:]:
-            raise ValueError(f"{name} differs in its pattern or rank from the fitted one, {advice}")
+        if leaf.shape[-1:] != fitted[name].shape[-1:]:
+            raise ValueError(f"{name} differs in its size or rank from the fitted one, {advice}")
 
 
 def _solved(engine: ExactEngine, batch: QP) -> tuple[Past, np.ndarray]:

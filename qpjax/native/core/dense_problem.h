@@ -69,14 +69,12 @@ static void substitute_fixed(DenseProblem *dense, const Problem *problem)
         dense->slopes[j] += problem->c[j];
 }
 
-/* Likewise. Rows that are shared all stay, which saves copying them again. */
+/* Likewise. Only an inequality can be idle. */
 static void find_idle_rows(DenseProblem *dense, const Problem *problem)
 {
     const int first = problem->first[KEPT];
     fill(dense->middles, problem->kept, NAN);
     fill(dense->radii, problem->kept, 0);
-    if (!problem->matrices[KEPT].own)
-        return;
     for (int j = 0; j < problem->n; j++) {
         dense->middles[j] = (problem->upper[j] + problem->lower[j]) / 2;
         dense->radii[j] = (problem->upper[j] - problem->lower[j]) / 2;
@@ -86,22 +84,25 @@ static void find_idle_rows(DenseProblem *dense, const Problem *problem)
     add_product(&problem->matrices[KEPT], ABSOLUTE, dense->radii, dense->radii + first);
 }
 
-static void choose_rows(DenseProblem *dense, const Problem *problem, int lane)
+/* Returns whether they differ from the last lane's. */
+static int choose_rows(DenseProblem *dense, const Problem *problem, int lane)
 {
-    int count = 0;
+    int count = 0, differ = 0;
     for (int i = problem->n; i < problem->kept; i++) {
         const double middle = dense->middles[i][lane], radius = dense->radii[i][lane];
         const int is_idle = (middle - radius >= problem->lower[i][lane]) &
                             (middle + radius <= problem->upper[i][lane]);
+        differ |= !dense->is_loaded || is_idle != (dense->places[i] < 0);
         dense->places[i] = is_idle ? -1 : count;
         dense->rows[count] = i;
         count += !is_idle;
     }
     dense->m = count;
     dense->height = padded(count);
+    return differ;
 }
 
-/* Returns whether they differ from the last lane's. */
+/* Likewise. */
 static int choose_variables(DenseProblem *dense, const Problem *problem, int lane)
 {
     int count = 0, differ = 0;
@@ -254,12 +255,11 @@ static void load_lane(DenseProblem *dense, const Problem *problem, int lane)
 {
     const Matrix *matrices = problem->matrices;
     const int differ = choose_variables(dense, problem, lane);
-    const int new_normals =
-        differ || matrices[EQUALITIES].own || matrices[FACTORS].own || matrices[KEPT].own;
+    const int new_normals = choose_rows(dense, problem, lane) || differ ||
+                            matrices[EQUALITIES].own || matrices[FACTORS].own || matrices[KEPT].own;
     const int new_hessian =
         differ || matrices[TRIANGLE].own || matrices[DIAGONAL].own || matrices[FACTORS].own;
     if (new_normals) {
-        choose_rows(dense, problem, lane);
         clear(dense->normals, dense->n * dense->height);
         for (int block = 0; block < LEFT_OUT; block++)
             transpose_lane(&matrices[block], lane, dense->places + problem->first[block],

@@ -24,9 +24,12 @@ typedef struct {
     InteriorPoint method;
     Units units;
     Point guess;
+    real *cone_limits;
+    double *zeros;
 } SparseStage;
 
 static const double GOAL_SHARE = 1e-2, LAST_GOAL = 1e-15, LAG = 1e-5;
+enum { RAY_ROUNDS = 12 };
 enum { PATIENCE = 8, HOMOGENEOUS_PATIENCE = 25 }; /* Iterations that may pass without progress. */
 
 static void read_sparse_stage(Reader *reader, const Problem *problem, SparseStage *stage)
@@ -46,6 +49,9 @@ static void read_sparse_stage(Reader *reader, const Problem *problem, SparseStag
     read_kkt(reader, problem, &stage->kkt);
     reserve_face(reader, problem, &stage->face);
     stage->guess = reserve_point(reader, problem);
+    const int entries = problem->matrices[TRIANGLE].entries + problem->matrices[FACTORS].entries;
+    stage->cone_limits = reserve_reals(reader, 2 * problem->kept);
+    stage->zeros = reserve(reader, (size_t)entries, sizeof(double));
 }
 
 /* The past instances are kept with their values as they are, and their multipliers as moves. */
@@ -203,16 +209,53 @@ static mask follow_central_path(SparseStage *stage, Attempt *attempt, mask *feas
     return progress.rays & attempt->open;
 }
 
-/* A ray of descent proves unboundedness only once a run with no costs finds a feasible point. */
-static void confirm_rays(SparseStage *stage, Attempt *attempt, mask rays)
+/* Curvature slows the embedding's run along a ray. So its last iterate is projected on the
+ * directions that have no curvature and that no limit stops. Returns the lanes that get a ray. */
+static mask project_on_rays(SparseStage *stage, Attempt *attempt)
 {
-    mask others = attempt->open & ~rays, feasible = NONE;
-    attempt->open = rays;
-    fill(attempt->problem.c, attempt->problem.n, 0);
+    const Problem *problem = &attempt->problem;
+    const Point ray = attempt->proposal;
+    const real *x = stage->method.point.value;
+    Problem cone = *problem;
+    real length = ZERO, rounds = ZERO;
+    cone.lower = stage->cone_limits;
+    cone.upper = stage->cone_limits + problem->kept;
+    for (int j = 0; j < problem->n; j++)
+        length = greater(length, absolute(x[j]) / at(stage->units.value, j));
+    for (int i = 0; i < problem->kept; i++) {
+        cone.lower[i] = only(~is_finite(problem->lower[i]), problem->lower[i]);
+        cone.upper[i] = only(~is_finite(problem->upper[i]), problem->upper[i]);
+        stage->face.side[i] = only(cone.lower[i] == cone.upper[i], splat(1));
+        ray.value[i] = i < problem->n ? x[i] / or_one(length) : ZERO;
+        ray.multiplier[i] = ZERO;
+    }
+    fill(stage->face.cost, problem->n, 0);
+    pivot_in_blocks(&stage->face, &cone, &stage->kkt, &stage->units, ZERO, RAY_ROUNDS,
+                    attempt->open, ray, &rounds);
+    return attempt->open & is_ray(&attempt->verifier, problem, &stage->units, ray.value);
+}
+
+/* A run with no objective finds a feasible point, which makes a ray a proof of unboundedness. Or it
+ * proves that there is none, which curvature can keep the first run from doing. */
+static void decide_feasibility(SparseStage *stage, Attempt *attempt, mask lanes, mask rays)
+{
+    const Problem whole = attempt->problem;
+    Matrix *curved[] = {&attempt->problem.matrices[TRIANGLE], &attempt->problem.matrices[FACTORS]};
+    mask others = attempt->open & ~lanes, feasible = NONE;
+    for (int k = 0; k < 2; k++) {
+        memset(stage->zeros, 0, sizeof(double) * (size_t)curved[k]->entries);
+        curved[k]->own = NULL;
+        curved[k]->shared = stage->zeros;
+    }
+    fill(whole.c, whole.n, 0);
+    fill(whole.diagonal, whole.n, 0);
+    attempt->open = lanes;
     follow_central_path(stage, attempt, &feasible);
     attempt->open |= feasible;
-    settle(attempt, feasible, UNBOUNDED);
+    settle(attempt, feasible & rays, UNBOUNDED);
+    settle(attempt, feasible, ILL_CONDITIONED);
     attempt->open |= others;
+    attempt->problem = whole;
 }
 
 static void solve_sparse(SparseStage *stage, Attempt *attempt, const Transfer *transfer)
@@ -236,8 +279,11 @@ static void solve_sparse(SparseStage *stage, Attempt *attempt, const Transfer *t
     }
     if (stage->most_iterations && any(attempt->open)) {
         mask feasible = NONE, rays = follow_central_path(stage, attempt, &feasible);
-        if (any(rays))
-            confirm_rays(stage, attempt, rays);
+        const mask in_doubt = stage->method.homogeneous ? attempt->open : NONE;
+        if (any(in_doubt & ~rays))
+            rays |= project_on_rays(stage, attempt);
+        if (any(rays | (in_doubt & ~feasible)))
+            decide_feasibility(stage, attempt, rays | (in_doubt & ~feasible), rays);
     }
 }
 
