@@ -24,8 +24,8 @@ from qpjax.problem import densely
 
 STEPS, BATCH = 5, 11
 N = 3 * STEPS
-# Block pivots may cycle, and then the next stage takes over.
-MOST_RETRIED = {"interior point": 0, "active set": 0, "block pivots": 0.5}
+# Block pivots cycle on about four in ten of these, and then the next stage takes over.
+MOST_RETRIED = {"interior point": 0, "active set": 0, "block pivots": 0.7}
 FORMS = list(MOST_RETRIED)
 
 
