@@ -75,7 +75,8 @@ def _maps(dictionary: Any, response: Response, layout: native.Layout) -> list[An
     # A column of F reads the row of zeros at the end.
     order = layout.arranged(np.arange(response.constraints.count), -1)[: layout.kept]
     answers = scipy.sparse.vstack([response.answers, 0 * response.answers[[0]]], "csr")[order]
-    outputs, factors = scipy.sparse.diags_array(scales) @ response.outputs, response.system.factors
+    outputs = scipy.sparse.diags_array(scales) @ response.outputs
+    factors = response.system.exact_factors()
     return [
         *native.linear_map_items(dictionary.q, outputs, factors, causes[:, :data]),
         *native.linear_map_items(np.vstack(lift), answers, factors, causes),

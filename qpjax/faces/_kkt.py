@@ -13,6 +13,7 @@ from qpjax.problem import QP, split_hessian, symmetric_pivots
 _REGULARISATION = 1e-14
 _DEPENDENT = 1e-11
 _DENSE_SHARE = 0.03
+_EXACT = 1e-8
 
 
 class FaceSystem:
@@ -26,8 +27,6 @@ class FaceSystem:
         G: scipy.sparse.csr_array,
         added: scipy.sparse.csr_array | None = None,
     ) -> None:
-        from scipy.sparse.linalg import splu
-
         sparse, factor = split_hessian(first)
         scale = scipy.sparse.diags_array(units / np.sqrt(objective_unit))
         hessian, factor = scale @ sparse @ scale, scipy.sparse.csr_array(scale @ factor)
@@ -40,15 +39,22 @@ class FaceSystem:
         matrix = scipy.sparse.block_array(blocks, format="csc")
         signs = np.where(np.arange(matrix.shape[0]) < first.n, 1, -1)
         shifted = matrix + scipy.sparse.diags_array(_REGULARISATION * signs)
-        self.factors: Any = None  # SuperLU's, if they are sparse.
         if matrix.nnz > _DENSE_SHARE * matrix.shape[0] ** 2:
             lu = scipy.linalg.lu_factor(shifted.toarray())
             self._matrix, self._solve = matrix.toarray(), lambda r: scipy.linalg.lu_solve(lu, r)
         else:
-            orders = "COLAMD", "MMD_ATA"
-            trials = (splu(shifted.tocsc(), order, diag_pivot_thresh=0.1) for order in orders)
-            self.factors = min(trials, key=lambda lu: lu.L.count_nonzero() + lu.U.count_nonzero())
-            self._matrix, self._solve = matrix.tocsr(), self.factors.solve
+            self._matrix, self._solve = matrix.tocsr(), _sparse_lu(shifted).solve
+
+    def exact_factors(self) -> Any:
+        """SuperLU's, which need no refinement. None if the matrix is dense or nearly singular."""
+        if isinstance(self._matrix, np.ndarray):
+            return None
+        try:
+            factors = _sparse_lu(self._matrix)
+        except RuntimeError:
+            return None
+        x = np.random.default_rng(0).normal(size=self._matrix.shape[0])
+        return factors if abs(factors.solve(self._matrix @ x) - x).max() < _EXACT else None
 
     def solve(self, rhs: scipy.sparse.sparray) -> Float[np.ndarray, "size columns"]:
         rhs, answer = scipy.sparse.csc_array(rhs), np.empty(rhs.shape)
@@ -58,6 +64,13 @@ class FaceSystem:
             found += self._solve(part - self._matrix @ found)
             answer[:, start : start + 256] = found[: rhs.shape[0]]
         return answer
+
+
+def _sparse_lu(matrix: Any) -> Any:
+    from scipy.sparse.linalg import splu
+
+    trials = (splu(matrix.tocsc(), order, diag_pivot_thresh=0.1) for order in ("COLAMD", "MMD_ATA"))
+    return min(trials, key=lambda lu: lu.L.count_nonzero() + lu.U.count_nonzero())
 
 
 def independent_rows(rows: scipy.sparse.csr_array) -> Bool[np.ndarray, " rows"]:

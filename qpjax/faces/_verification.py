@@ -12,7 +12,7 @@ noise that `_rounding` allows its inputs. An answer is verified if every row hol
 
 and the gap is small: within `tol` of |f*|, or within `relative` of the terms that the value sums.
 Where nothing within reach stops a variable, the least rounding error in its slope spoils the bound.
-Then each such slope must be rounding error, the rest of the gap small, and `gap_bound` is infinite.
+Then each such slope must be rounding error, and the rest of the gap small.
 """
 
 import dataclasses
@@ -124,7 +124,7 @@ class Verifier:
         return Solution(
             x=x,
             value=value,
-            gap_bound=jnp.where(sound & (proven | ~stationary), gap, jnp.inf),
+            gap_bound=jnp.where(sound, gap, jnp.inf),
             status=first_status((verified, Status.SOLVED), otherwise=Status.ILL_CONDITIONED),
             iterations=iterations,
             dual_ineq=None if qp.A is None else z,

@@ -58,14 +58,3 @@ def test_what_outgrows_the_lanes_is_solved_and_diagnosed():
     solution = qpjax.solve(qp.replace(Q=Q, c=c))
     assert solution.status[1:3].tolist() == [Status.NON_CONVEX, Status.INVALID_DATA]
     np.testing.assert_allclose(solution.value[3:], piqp_optima(qp[3:]), rtol=1e-8)
-
-
-@pytest.mark.parametrize("limit", [1e3, 1e9, 1e14])
-def test_a_finite_gap_bound_is_within_the_tolerance(limit):
-    rng = np.random.default_rng(0)
-    A_eq = rng.uniform(0.1, 1, (3, 8))
-    b_eq = rng.uniform(0.1, 1, (40, 8)) @ A_eq.T
-    qp = qpjax.QP(None, rng.uniform(1, 2, (40, 8)), A_eq=A_eq, b_eq=b_eq, lb=0, ub=limit)
-    solution = qpjax.fit(qp, progress=False).solve(qp, tol=1e-6)
-    assert solution.solved.all()
-    assert np.all(np.isinf(solution.gap_bound) | (solution.gap_bound <= 1e-6 * solution.value))

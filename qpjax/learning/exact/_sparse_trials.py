@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +18,9 @@ _CHOICES = (
     ({"regularisation": 1e-11},),
     ({"start_mu": 0.01}, {"start_mu": 10.0}, {"start_mu": 100.0}),
     ({"equal_steps": True},),
-    ({"crossover_rounds": 3, "first_goal": 1e-2}, {"crossover_rounds": 3, "first_goal": 1e-4}),
 )
+_CROSSOVERS = tuple({"crossover_rounds": 3, "first_goal": goal} for goal in (1e-2, 1e-4))
+_LANES, _FAILURE = 8, 100  # The second is what an open instance costs, in iterations.
 _ROUNDS = (12, 8, 6, 4)
 # A guessed face is worth pursuing if this share of the guesses end within the most rounds.
 _PROMISING = 0.4
@@ -37,15 +39,16 @@ def sparse_trials(bench: Bench, seen: Observations) -> Iterator[Trial]:
         seconds = timing.seconds + (1 - timing.verified) * bench.full_seconds
         return Trial(blueprints, seconds, timing, seen)
 
-    def with_options(blueprint: SparseBlueprint, **options: object) -> SparseBlueprint:
-        return blueprint.replace(strategy=dataclasses.replace(blueprint.strategy, **options))  # type: ignore[arg-type]
+    def with_options(blueprint: Any, **options: Any) -> SparseBlueprint:
+        return blueprint.replace(strategy=dataclasses.replace(blueprint.strategy, **options))
 
     bench.say("timing the interior point method")
-    best = trial(interior := taught.replace(strategy=_PLAIN))
-    for choices in _CHOICES:
-        for blueprint in [with_options(interior, **options) for options in choices]:
-            if (found := trial(blueprint)).seconds < best.seconds:
-                best, interior = found, blueprint
+    best = trial(taught.replace(strategy=_PLAIN))
+    # A crossover's rounds cost less than iterations, so only it is chosen by the clock.
+    for choices, cost in (*((each, _iterations) for each in _CHOICES), (_CROSSOVERS, _seconds)):
+        others = (trial(with_options(best.blueprints[0], **options)) for options in choices)
+        best = min(best, *others, key=cost)
+    interior: Any = best.blueprints[0]
     yield best
     if native.allows_active_set(form):
         yield trial(with_options(taught, by_active_set=True), interior)
@@ -58,6 +61,18 @@ def sparse_trials(bench: Bench, seen: Observations) -> Iterator[Trial]:
         yield (found := trial(with_options(guessing, rounds=rounds), interior))
         if found.timing is None or np.mean(found.timing.solution.stage == 0) < _PROMISING:
             return
+
+
+def _iterations(trial: Trial) -> float:
+    """Those of the slowest in each vector. Unlike a time, this is the same on a busy machine."""
+    assert trial.timing is not None
+    counts = trial.timing.solution.iterations
+    slowest = np.maximum.reduceat(counts, np.arange(0, len(counts), _LANES))
+    return float(slowest.mean()) + _FAILURE * (1 - trial.timing.verified)
+
+
+def _seconds(trial: Trial) -> float:
+    return trial.seconds
 
 
 def with_last_stage(*first: SparseBlueprint) -> tuple[SparseBlueprint, ...]:

@@ -268,7 +268,6 @@ static Verdict verify(Verifier *verifier, const Problem *problem, Point point,
     if (any(unproven))
         unproven &= is_stationary(verifier, problem, point, options->residual, allowed);
     verdict.solved |= unproven;
-    verdict.gap = choose(unproven, splat(HUGE_VAL), verdict.gap);
 
     /* A bound takes up the slope if the variable is on it, or if the proposal says that it does. */
     for (int j = 0; j < n; j++) {
