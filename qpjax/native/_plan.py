@@ -18,6 +18,7 @@ _MOST_FILL, _MOST_FILL_IF_SHARED = 1.4, 2.5
 def pack(items: Iterable[Any]) -> Plan:
     """Integers become int32, and None an empty array. Floats and int8 keep their type."""
     parts: list[np.ndarray] = []
+    end = 0
     for item in items:
         array = np.asarray(() if item is None else item)
         if array.dtype.kind in "iub" and array.dtype != np.int8:
@@ -26,8 +27,10 @@ def pack(items: Iterable[Any]) -> Plan:
             array = array.astype(np.int32)
         data = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
         size = np.array([data.size], np.int64).view(np.uint8)
-        parts += [size, data, np.zeros(-data.size % 8, np.uint8)]
-    return np.concatenate(parts, out=aligned(sum(map(len, parts))))
+        before = -(end + 8) % _ALIGNMENT if data.size >= _ALIGNMENT else 0
+        parts += [size, np.zeros(before, np.uint8), data, np.zeros(-data.size % 8, np.uint8)]
+        end += sum(map(len, parts[-4:]))
+    return np.concatenate(parts, out=aligned(end))
 
 
 def aligned(size: int) -> UInt8[np.ndarray, " size"]:

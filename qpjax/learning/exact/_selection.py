@@ -34,7 +34,7 @@ def trials(bench: Bench, seen: Observations, *, faces_only: bool) -> Iterator[Tr
         k = float(faces.sizing.unknowns(seen, wide).mean())
         if k > _MANY_UNKNOWNS and not faces_only:
             untrained = _untrained_seconds(bench)
-        to_beat = np.inf if faces_only else min(bench.full_seconds, 10 * untrained)
+        to_beat = np.inf if faces_only else min(bench.full_seconds, 3 * untrained)
         seconds = _SECONDS_PER_ENTRY * k**2 * max(k, int(np.sum(seen.remoteness() == 0)))
         # Splitting steps alone meet bounds exactly, but rows only in the limit.
         alone = k > _MANY_UNKNOWNS and seen.constraints.count == seen.first.n

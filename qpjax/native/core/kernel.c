@@ -20,7 +20,7 @@ typedef struct {
 
 static size_t read_stage(const void *plan, const Batch *batch, char *memory, Stage *stage)
 {
-    Reader reader = {plan, memory, 0};
+    Reader reader = {plan, plan, memory, 0};
     Problem *problem = &stage->attempt.problem;
     memset(stage, 0, sizeof *stage);
     reserve(&reader, 1, sizeof *stage);

@@ -1,7 +1,8 @@
 /* Reading a plan, and laying out the caller's memory.
  *
- * A plan is a row of arrays, each behind its length in bytes, and padded to eight bytes. Every
- * `read_` function here has a counterpart in Python, which lists the same arrays in the same order.
+ * A plan is a row of arrays, each behind its length in bytes, and padded to eight bytes. One that
+ * fills a cache line begins at one. Every `read_` function here has a counterpart in Python, which
+ * lists the same arrays in the same order.
  */
 #ifndef QPJAX_PLAN_H
 #define QPJAX_PLAN_H
@@ -9,7 +10,7 @@
 #include "lanes.h"
 
 typedef struct {
-    const char *next;
+    const char *first, *next;
     char *memory; /* NULL to measure it. */
     size_t used;
 } Reader;
@@ -20,6 +21,8 @@ static inline const void *read_array(Reader *reader)
     int64_t bytes;
     memcpy(&bytes, reader->next, sizeof bytes);
     const char *array = reader->next + sizeof bytes;
+    if (bytes >= 64)
+        array += (64 - (array - reader->first) % 64) % 64;
     reader->next = array + (bytes + 7) / 8 * 8;
     return bytes ? array : NULL;
 }

@@ -18,6 +18,7 @@ typedef struct {
     double start_mu, first_goal, most_cost;
     const double *mean; /* A guess that suits any instance: x, then the multipliers. */
     const int32_t *ignored;
+    int is_relaxed; /* Whether some limits are only verified. */
     Nearest nearest;
     Kkt kkt;
     Face face;
@@ -44,6 +45,9 @@ static void read_sparse_stage(Reader *reader, const Problem *problem, SparseStag
     read_units(reader, problem, &stage->units);
     stage->mean = read_array(reader);
     stage->ignored = read_array(reader);
+    stage->is_relaxed = problem->count > problem->kept;
+    for (int i = 0; i < problem->kept && stage->ignored; i++)
+        stage->is_relaxed |= stage->ignored[i] != 0;
     read_nearest(reader, &stage->nearest);
     read_interior_point(reader, problem, &stage->method);
     read_kkt(reader, problem, &stage->kkt);
@@ -203,6 +207,9 @@ static mask follow_central_path(SparseStage *stage, Attempt *attempt, mask *feas
             *feasible |= submit(attempt, lanes).feasible;
         }
         progress.stopped |= goal < LAST_GOAL ? ALL : NONE;
+        /* No nearer goal can mend a limit that the method does not see. */
+        if (stage->is_relaxed && goal <= GOAL_SHARE * attempt->options.gap)
+            progress.stopped |= ~*feasible;
     }
     attempt->iterations += progress.iterations;
     settle(attempt, progress.iterations >= attempt->options.most_iterations, ITERATION_LIMIT);

@@ -59,7 +59,8 @@ INLINE floats add_float_product(float a, floats b, floats c)
 #endif
 }
 
-static void multiply_resolvent(const Splitting *steps)
+/* Inlined, it would have too few registers for its sums. */
+__attribute__((noinline)) static void multiply_resolvent(const Splitting *steps)
 {
     const int size = steps->size, width = steps->width;
     for (int first = 0; first < width; first += 2 * FLOATS) {
