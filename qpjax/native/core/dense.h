@@ -74,6 +74,34 @@ static void add_outer_products(double *matrix, int rows, int size, const double 
         add_outer_chunks(1, matrix + k, rows, size, a, x + k, b, y + k);
 }
 
+enum { TOGETHER = 4 };
+
+INLINE void multiply_strip(const int width, double *y, const double *weights, const double *rows,
+                           int count, int size)
+{
+    real sums[TOGETHER][4];
+    for (int i = 0; i < TOGETHER; i++)
+        copy(sums[i], chunks(y + i * size), width);
+    for (int t = 0; t < count; t++, rows += size, weights += TOGETHER)
+        for (int i = 0; i < TOGETHER; i++)
+            for (int k = 0; k < width; k++)
+                sums[i][k] = multiply_add(splat(weights[i]), chunks(rows)[k], sums[i][k]);
+    for (int i = 0; i < TOGETHER; i++)
+        copy(chunks(y + i * size), sums[i], width);
+}
+
+/* y += weights' rows, where y has TOGETHER rows of length `size`, and the others `count` rows. */
+__attribute__((noinline)) static void add_matrix_product(double *y, const double *weights,
+                                                         const double *rows, int count, int size)
+{
+    enum { STRIP_CHUNKS = LANES == 8 ? 4 : 2 };
+    int k = 0;
+    for (; k + STRIP_CHUNKS * LANES <= size; k += STRIP_CHUNKS * LANES)
+        multiply_strip(STRIP_CHUNKS, y + k, weights, rows + k, count, size);
+    for (; k < size; k += LANES)
+        multiply_strip(1, y + k, weights, rows + k, count, size);
+}
+
 /* Some rows of a matrix, each with a weight. */
 typedef struct {
     int count;

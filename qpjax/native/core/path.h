@@ -30,6 +30,7 @@ typedef struct {
     /* A pivot subtracts u u' / d from M. Only each u and 1 / d are kept. */
     int made, *places;
     double *rows, *reciprocals;
+    double *weights;
     Combination terms;
 } Path;
 
@@ -53,6 +54,7 @@ static void read_path(Reader *reader, Path *path)
     path->places = reserve(reader, (size_t)path->capacity, sizeof(int));
     path->rows = reserve_vectors(reader, path->capacity, path->size);
     path->reciprocals = reserve_vectors(reader, 1, path->capacity);
+    path->weights = reserve_vectors(reader, TOGETHER, path->capacity);
     path->terms = reserve_combination(reader, path->size + path->capacity + 1);
 }
 
@@ -109,13 +111,18 @@ static void read_inputs(Path *path)
         chunks(path->t)[k] = choose(are_basic(path, k), -chunks(path->output)[k], held(path, k));
 }
 
-/* Swaps a candidate's input and output: in if `direction` is 1, and back out if it is -1. */
-static const double *pivot(Path *path, int place, int direction)
+static void copy_row(Path *path, int place, int made)
+{
+    memcpy(pivot_row(path, made), path->M + (ptrdiff_t)place * path->width,
+           sizeof(double) * (size_t)path->width);
+}
+
+/* The next row has had the pivots before `first`. */
+static const double *finish_pivot(Path *path, int place, int direction, int first)
 {
     const int made = path->made++;
     double *row = pivot_row(path, made);
-    memcpy(row, path->M + (ptrdiff_t)place * path->width, sizeof(double) * (size_t)path->width);
-    for (int k = 0; k < made; k++)
+    for (int k = first; k < made; k++)
         add_term(&path->terms, -pivot_row(path, k)[place] * path->reciprocals[k],
                  pivot_row(path, k));
     add_combination(row, &path->terms, path->width);
@@ -130,17 +137,46 @@ static const double *pivot(Path *path, int place, int direction)
     return row;
 }
 
+/* Swaps a candidate's input and output: in if `direction` is 1, and back out if it is -1. */
+static const double *pivot(Path *path, int place, int direction)
+{
+    copy_row(path, place, path->made);
+    return finish_pivot(path, place, direction, 0);
+}
+
+/* Several pivots in, which read each earlier row only once. */
+static void pivot_together(Path *path, const int *places)
+{
+    const int first = path->made;
+    for (int i = 0; i < TOGETHER; i++) {
+        copy_row(path, places[i], first + i);
+        for (int k = 0; k < first; k++)
+            path->weights[k * TOGETHER + i] = -pivot_row(path, k)[places[i]] * path->reciprocals[k];
+    }
+    add_matrix_product(pivot_row(path, first), path->weights, pivot_row(path, 0), first,
+                       path->width);
+    for (int i = 0; i < TOGETHER; i++)
+        finish_pivot(path, places[i], 1, first);
+}
+
 /* Drops the pivots, and makes one for each basic candidate. Returns whether they fit. */
 static int pivot_afresh(Path *path)
 {
+    int places[TOGETHER], waiting = 0;
     path->made = 0;
     for (int k = 0; k < path->size; k++) {
         if (!is_basic(path, k))
             continue;
-        if (path->made == path->capacity)
+        if (path->made + waiting == path->capacity)
             return 0;
-        pivot(path, k, 1);
+        places[waiting++] = k;
+        if (waiting == TOGETHER) {
+            pivot_together(path, places);
+            waiting = 0;
+        }
     }
+    for (int i = 0; i < waiting; i++)
+        pivot(path, places[i], 1);
     return 1;
 }
 
