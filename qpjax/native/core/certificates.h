@@ -78,9 +78,16 @@ static mask is_ray(Verifier *verifier, const Problem *problem, const Units *unit
     for (int i = 0; i < problem->kept; i++)
         error = greater(error, only(is_finite(limit_at(problem, i, d[i])),
                                     absolute(d[i]) / at(units->value, i)));
+    /* The size of the curvature's terms, which for F are not on the diagonal. */
+    real bend_terms = stiffest * length * length, *sizes = verifier->row_noise;
+    for (int j = 0; j < n; j++)
+        sizes[j] = absolute(d[j]);
+    evaluate_rows(problem, KEPT, ABSOLUTE, sizes);
+    for (int i = problem->first[FACTORS]; i < problem->first[KEPT]; i++)
+        bend_terms += sizes[i] * sizes[i];
     return (descent > CERTIFICATE_ERROR * terms) &
            (error <= CERTIFICATE_ERROR * lesser(length, descent / units->objective)) &
-           (bend <= 8 * DBL_EPSILON * stiffest * length * length);
+           (bend <= 8 * DBL_EPSILON * bend_terms);
 }
 
 #endif
