@@ -22,12 +22,11 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 SOURCES = Path(__file__).resolve().parent / "qpjax" / "native" / "core"
 LIBRARY = SOURCES / "libqpjax.so"
 FLAGS = ["-std=c11", "-O3", "-fPIC", "-fvisibility=hidden", "-ffp-contract=off", "-fno-math-errno"]
-# Each is a copy of the core. Which of them runs is decided on the user's machine.
-KERNELS = {"baseline": ["-DLANES=2"], "baseline_single": ["-DLANES=1"]}
+# Each is two copies of the core. Which of them runs is decided on the user's machine.
+KERNELS: dict[str, list[str]] = {"baseline": []}
 X86_KERNELS = {
-    "fma_single": ["-DLANES=1", "-mavx2", "-mfma"],
-    "avx2": ["-DLANES=4", "-mavx2", "-mfma"],
-    "avx512": ["-DLANES=8", "-mavx2", "-mfma", "-mavx512f", "-mavx512dq"],
+    "avx2": ["-mavx2", "-mfma"],
+    "avx512": ["-mavx2", "-mfma", "-mavx512f", "-mavx512dq"],
 }
 
 
@@ -54,6 +53,7 @@ def build(library: Path = LIBRARY) -> None:
     jaxlib: Any = importlib.util.find_spec("jaxlib")
     headers = Path(jaxlib.origin).parent / "include"  # As `jax.ffi.include_dir()` gives it.
     kernels = KERNELS | (X86_KERNELS if "define __x86_64__ " in macros(compiler) else {})
+    kernels |= {f"{name}_single": [*flags, "-DONE_LANE"] for name, flags in kernels.items()}
     units = {name: ["kernel.c", f"-DKERNEL={name}", *flags] for name, flags in kernels.items()}
     units |= {"batch": ["batch.c"], "xla": ["xla.c", "-isystem", str(headers)]}
     with tempfile.TemporaryDirectory(dir=library.parent) as folder, ThreadPoolExecutor() as pool:

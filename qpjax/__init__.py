@@ -11,6 +11,7 @@ __all__ = [
     "LowRank",
     "Model",
     "Solution",
+    "Solver",
     "Sparse",
     "Status",
     "cvxpy_solver",
@@ -33,7 +34,7 @@ __all__ = [
 if TYPE_CHECKING:
     from qpjax import families, models, theory
     from qpjax.io import cvxpy_solver, from_cvxpy, from_osqp, from_qpsolvers, read
-    from qpjax.learning import Model, fit, load
+    from qpjax.learning import Model, Solver, fit, load
     from qpjax.problem import QP, Diagonal, LowRank, Solution, Sparse, Status
     from qpjax.projection import matching_loss, projected_loss, solve_projected, to_standard_form
     from qpjax.solvers import solve
@@ -42,7 +43,7 @@ else:
     _PACKAGES = {
         "families": (),
         "io": ("cvxpy_solver", "from_cvxpy", "from_osqp", "from_qpsolvers", "read"),
-        "learning": ("Model", "fit", "load"),
+        "learning": ("Model", "Solver", "fit", "load"),
         "models": (),
         "problem": ("QP", "Diagonal", "LowRank", "Solution", "Sparse", "Status"),
         "projection": ("matching_loss", "projected_loss", "solve_projected", "to_standard_form"),

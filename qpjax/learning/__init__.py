@@ -3,5 +3,5 @@
 from qpjax.learning._fit import fit
 from qpjax.learning.data import has_one_shape, percent, relative_gap
 from qpjax.learning.methods import METHODS, Method, onto_box
-from qpjax.learning.model import Model, load
+from qpjax.learning.model import Model, Solver, load
 from qpjax.learning.settings import LOSSES

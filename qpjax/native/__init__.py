@@ -4,12 +4,15 @@ from qpjax.native._doors import Found, call_directly, call_through_xla
 from qpjax.native._elimination import Elimination, eliminate
 from qpjax.native._form import Form, is_on_host, matrix_arrays
 from qpjax.native._layout import Layout
-from qpjax.native._library import Accuracy, is_available
+from qpjax.native._library import Accuracy, Field, is_available
 from qpjax.native._linear_maps import linear_map_items
+from qpjax.native._loop import Loop
 from qpjax.native._plan import Plan, pack
 from qpjax.native._stages import (
+    RESUMING,
     Facts,
     Lessons,
+    LoopPlans,
     Method,
     Neighbours,
     Strategy,
@@ -20,5 +23,7 @@ from qpjax.native._stages import (
     opening,
     outgrows_lanes,
     sparse_plan,
+    suits_active_set,
+    untrained_loop_plans,
     untrained_plans,
 )

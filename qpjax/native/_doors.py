@@ -46,7 +46,7 @@ class Found(NamedTuple):
         return Solution(**fields, fell_back=fell_back, retried=retried)
 
 
-def _inputs(qp: QP, start: Solution | None) -> list[Any]:
+def core_inputs(qp: QP, start: Solution | None) -> list[Any]:
     """In the order of `Field`, and then the start."""
     for name in ("Q", "A", "A_eq"):
         # A transformation can change the values of a matrix without a look at its pattern.
@@ -70,7 +70,7 @@ def _ranks(qp: QP) -> list[int]:
     return [Q, 2, 1, A, 1, A_eq, 1, 1, 1, 0, *[1] * len(_POINT)]
 
 
-def _lengths(qp: QP) -> tuple[int | None, ...]:
+def point_lengths(qp: QP) -> tuple[int | None, ...]:
     """Of each part of a point."""
     return tuple(None if v is None else v.shape[-1] for v in (qp.c, qp.b, qp.b_eq, qp.lb, qp.ub))
 
@@ -87,7 +87,9 @@ def call_directly(
     """A batch in NumPy, even for one instance. A plan is asked for only if an instance needs it."""
     core, dtype, batch, ranks = library(), qp.c.dtype, Batch(), _ranks(qp)
     assert core is not None
-    inputs = [None if a is None else np.asarray(a, dtype, order="C") for a in _inputs(qp, start)]
+    inputs = [
+        None if a is None else np.asarray(a, dtype, order="C") for a in core_inputs(qp, start)
+    ]
     count = 1
 
     def connect(first: int, arrays: Iterable[np.ndarray | None]) -> None:
@@ -100,7 +102,7 @@ def call_directly(
                 count = count if is_shared else len(array)
 
     connect(0, inputs)
-    found, batch.outputs[:] = _allocated(count, _lengths(qp), dtype)
+    found, batch.outputs[:] = _allocated(count, point_lengths(qp), dtype)
     batch.single, batch.axes, batch.shape[0] = dtype.itemsize == 4, 1, count
     core.qpjax_begin(batch)
     for stage, plan in enumerate(plans):
@@ -156,7 +158,7 @@ def call_through_xla(
 ) -> Found:
     """One instance, on a CPU. Under `vmap` it is still one call, and nothing shared is copied."""
     absent = np.zeros(0, qp.c.dtype)
-    inputs, types = _inputs(qp, start), _output_types(_lengths(qp), qp.c.dtype)
+    inputs, types = core_inputs(qp, start), _output_types(point_lengths(qp), qp.c.dtype)
     results = [jax.ShapeDtypeStruct(*kind or (absent.shape, absent.dtype)) for kind in types]
     call = functools.partial(jax.ffi.ffi_call, XLA_TARGET, results, vmap_method="expand_dims")
     found = call()(

@@ -38,7 +38,29 @@ class Batch(ctypes.Structure):
 class Accuracy(ctypes.Structure):
     """`Options` in `core.h`."""
 
-    _fields_ = tuple((name, ctypes.c_double) for name in ("gap", "residual", "most_iterations"))
+    _fields_ = (
+        *((name, ctypes.c_double) for name in ("gap", "residual", "most_iterations", "deadline")),
+        ("clock", ctypes.c_void_p),
+    )
+
+
+class LoopStage(ctypes.Structure):
+    _fields_ = (("plan", ctypes.c_void_p), ("memory", ctypes.c_void_p))
+
+
+class LoopState(ctypes.Structure):
+    """`Loop` in `loop.h`."""
+
+    _fields_ = (
+        ("batch", Batch),
+        ("options", Accuracy),
+        ("kernel", ctypes.c_void_p),
+        ("stages", ctypes.POINTER(LoopStage)),
+        ("stage_count", ctypes.c_int32),
+        ("openings", ctypes.c_int32),
+        ("counters", ctypes.c_int32 * 6),
+        ("costs", ctypes.c_double * 3),
+    )
 
 
 @functools.cache
@@ -65,6 +87,9 @@ def library() -> ctypes.CDLL | None:
         *(ctypes.c_int, ctypes.c_int64, ctypes.c_double),
     ]
     core.qpjax_run.restype = ctypes.c_int64
+    core.qpjax_loop_memory.argtypes = [ctypes.c_void_p]
+    core.qpjax_loop_memory.restype = ctypes.c_size_t
+    core.qpjax_loop.argtypes = [pointer(LoopState), ctypes.c_int, ctypes.c_int, ctypes.c_double]
     return core
 
 

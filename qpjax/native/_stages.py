@@ -46,6 +46,7 @@ class Strategy:
     loosening: float = 1.0
 
 
+RESUMING = Strategy(rounds=6, most_iterations=0, resumes=True)
 _FIRST = Strategy(start_mu=30.0, regularisation=1e-11, first_goal=1e-9, crossover_rounds=2)
 _CAREFUL = Strategy(
     most_iterations=150,
@@ -104,8 +105,7 @@ def opening(
     if (curvature := facts.curvature) is not None:
         parts = curvature.diagonal, curvature.boxed, curvature.coupling, curvature.scale
         items = [np.asarray(part, float) for part in parts]
-    is_lanewise = method in (Method.SPARSE, Method.EQUALITIES_ONLY)
-    head = [is_lanewise, int(method), float(strategy.loosening), float(facts.most_gap)]
+    head = [int(method), float(strategy.loosening), float(facts.most_gap)]
     head += layout.problem_items
     return [*head, *items, strategy.sweeps, strategy.scales_by_mean, facts.units]
 
@@ -159,12 +159,25 @@ def untrained_plans(
     form: Form, *, has_start: bool = False, as_fallback: bool = False
 ) -> Iterator[Plan]:
     """Those that solve any instance. Each is made when it is asked for."""
-    if _suits_active_set(form):
+    if suits_active_set(form):
         yield _general_plan(form, Strategy(by_active_set=True))
     elif has_start:
         yield _general_plan(form, Strategy(rounds=4, most_iterations=0, resumes=True))
     for strategy in (_FIRST, *_LAST_RESORTS):
         yield _general_plan(form, strategy, most_gap=_FALLBACK_GAP if as_fallback else np.inf)
+
+
+class LoopPlans(NamedTuple):
+    """The stages of `loop.h`."""
+
+    plans: list[Plan]
+    openings: int  # The first so many start from the last answer.
+    learned: int  # The first so many are a model's own, and hold its shared matrices.
+
+
+def untrained_loop_plans(form: Form) -> LoopPlans:
+    openings = [] if suits_active_set(form) else [_general_plan(form, RESUMING)]
+    return LoopPlans([*openings, *untrained_plans(form)], len(openings), 0)
 
 
 def checking_plan(form: Form) -> Plan:
@@ -189,7 +202,7 @@ def outgrows_lanes(form: Form) -> bool:
     work = has_dense_Q * n**3 / 6
     if entries >= _DENSE_SHARE * rows * n:
         work += entries * (n if has_dense_Q else min(n, rows)) / 2
-    return work > _MOST_DENSE_WORK and not _suits_active_set(form)
+    return work > _MOST_DENSE_WORK and not suits_active_set(form)
 
 
 def allows_active_set(form: Form) -> bool:
@@ -197,7 +210,7 @@ def allows_active_set(form: Form) -> bool:
     return form.Q.size >= form.n and form.n <= _MOST_FOR_ACTIVE_SET
 
 
-def _suits_active_set(form: Form) -> bool:
+def suits_active_set(form: Form) -> bool:
     """Whether it is also so small or dense that a sparse factor is slower."""
     n, rows = form.n, form.A.shape[0] + form.A_eq.shape[0]
     has_dense_rows = rows > n / 2 and form.A.size + form.A_eq.size >= _DENSE_SHARE * rows * n

@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     INVALID_DATA = 4
     ITERATION_LIMIT = 5
     ILL_CONDITIONED = 6
+    TIME_LIMIT = 7
 
     @property
     def message(self) -> str:
@@ -54,6 +55,7 @@ _MESSAGES = {
         "too ill-conditioned for this precision and solver: rescale the problem, use float64 "
         "(JAX_ENABLE_X64=1), or use solver='auto'"
     ),
+    Status.TIME_LIMIT: "stopped at the time limit: raise time_limit",
 }
 
 
@@ -71,7 +73,8 @@ class Solution:
     ('solved', -1.5)
 
     Attributes:
-        x: The minimiser, or NaN where the instance is not solved.
+        x: The minimiser, or NaN where the instance is not solved. A `Solver` that meets a limit
+            gives its best point.
         value: The objective at `x`: +inf if infeasible, -inf if unbounded, NaN on other failures.
         status: A `Status` code.
         iterations: The steps that the solver took.

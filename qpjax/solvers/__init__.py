@@ -11,7 +11,7 @@ from qpjax.solvers._core import accuracy_for, core_or_jax, solve_in_core, visibl
 from qpjax.solvers._daqp import DAQP_EQUALITY, DAQP_INFINITY, MOST_VARIABLES_FOR_DAQP
 from qpjax.solvers._derivatives import with_derivatives
 from qpjax.solvers._devices import has_mesh, may_spread, on_any_mesh, spread_batch, unplaced
-from qpjax.solvers._direct import Place, as_solution, cpu_place
+from qpjax.solvers._direct import Place, as_solution, cpu_place, finish_on_host
 from qpjax.solvers._dispatch import compiling_on_demand, solve_instance, starts_with_active_set
 from qpjax.solvers._highs import Highs
 from qpjax.solvers._kkt import has_few_rows

@@ -16,14 +16,18 @@ from qpjax.problem import (
     Sparse,
     Status,
     amended,
+    block_sizes,
     on_pattern,
     positions,
     restricted,
+    taken,
     unchecked,
     union,
 )
 from qpjax.solvers._core import accuracy_for
+from qpjax.solvers._on_host import HostSolver, stacked
 from qpjax.solvers._options import Options
+from qpjax.solvers._race import solve_each
 from qpjax.solvers._tracing import in_a_trace
 
 _FAILED_VALUES = np.full(len(Status), np.nan)
@@ -85,6 +89,28 @@ def _shifted(qp: QP, gamma: Float[np.ndarray, ""]) -> Any:
     values = np.array(restricted(on_pattern(np.asarray(Q.values), Q.pattern), pattern).values)
     values[..., positions(diagonal, pattern)] += gamma
     return on_pattern(values, pattern)
+
+
+def finish_on_host(
+    qp: QP,
+    accuracy: native.Accuracy,
+    found: native.Found,
+    solvers: tuple[HostSolver, ...] = ("PIQP", "HiGHS"),
+) -> None:
+    """Offers them the open instances. An answer counts only once the core has verified it."""
+    if not len(stuck := np.flatnonzero(found.status >= Status.ITERATION_LIMIT)):
+        return
+    part = taken(jax.tree.map(np.asarray, qp), stuck)
+    outcome: Any = stacked(solve_each(part, range(len(stuck)), solvers))
+    of_A, of_lb, of_ub, of_A_eq = np.split(outcome.z, np.cumsum(block_sizes(qp))[:-1], axis=1)
+    point = (v if v.size else None for v in (outcome.x, of_A, of_A_eq, of_lb, of_ub))
+    start: Any = native.Found(*point, *[None] * 5)
+    plan = native.checking_plan(native.Form.of(part))
+    again = native.call_directly([plan], part, accuracy, start)
+    again.status[outcome.status != 0] = outcome.status[outcome.status != 0]
+    for whole, rows in zip(found[:-1], again, strict=False):
+        if whole is not None:
+            whole[stuck] = rows
 
 
 def as_solution(

@@ -12,7 +12,8 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from qpjax import faces, native
-from qpjax.problem import QP, Solution, Status, block_sizes, taken
+from qpjax.learning.exact._loop import for_a_loop
+from qpjax.problem import QP, Solution
 from qpjax.solvers import (
     HostSolver,
     Options,
@@ -20,12 +21,11 @@ from qpjax.solvers import (
     as_solution,
     core_or_jax,
     cpu_place,
+    finish_on_host,
     full_precision,
     has_mesh,
     on_any_mesh,
-    solve_each,
     spread_batch,
-    stacked,
     with_derivatives,
 )
 
@@ -48,6 +48,7 @@ class ExactEngine:
         self._known: dict[str, Any] = {}
         # Each is made when it is first needed, and the later ones may never be.
         self._plan = functools.lru_cache(16)(lambda index, form: planner(blueprints[index], form))
+        self._loop_plans = functools.lru_cache(4)(self._make_loop_plans)
         self._stages: dict[tuple[bool, Any], list[faces.Stage]] = {}
         self._compiled = jax.jit(self._traced, static_argnames=("tol", "options"))
 
@@ -81,11 +82,10 @@ class ExactEngine:
 
     def _solve_directly(self, qp: QP, tol: float) -> tuple[native.Found, int]:
         """In NumPy, with the number of the model's own stages that were there to try."""
-        own = len(self.blueprints) if self._is_familiar(qp) else 0
+        own = len(self.blueprints) if self.is_familiar(qp) else 0
         accuracy = model_accuracy(qp.c.dtype, tol)
         found = native.call_directly(self._plans(own, qp, None), qp, accuracy)
-        if len(stuck := np.flatnonzero(found.status >= Status.ITERATION_LIMIT)):
-            self._finish_on_host(qp, accuracy, found, stuck)
+        finish_on_host(qp, accuracy, found, self.solvers)
         return found, own
 
     def _plans(self, own: int, qp: QP, form: native.Form | None) -> Iterator[native.Plan]:
@@ -98,7 +98,18 @@ class ExactEngine:
         else:
             yield from native.untrained_plans(form, as_fallback=True)
 
-    def _is_familiar(self, qp: QP) -> bool:
+    def loop_plans(self, form: native.Form) -> native.LoopPlans:
+        """For one instance after another, whose matrices are stored as `form` says."""
+        return self._loop_plans(form)
+
+    def _make_loop_plans(self, form: native.Form) -> native.LoopPlans:
+        given = form if self.structure.varying else None
+        openings, stages = for_a_loop(self.blueprints, form)
+        own = [self.planner(blueprint, given) for blueprint in (*openings, *stages)]
+        plans = [*own, *native.untrained_plans(form, as_fallback=True)]
+        return native.LoopPlans(plans, len(openings), len(own))
+
+    def is_familiar(self, qp: QP) -> bool:
         """Whether the shared matrices are the fitted ones. Only a JAX array cannot change."""
         for name, fitted in self.structure.shared.items():
             matrix = getattr(qp, name)
@@ -108,23 +119,6 @@ class ExactEngine:
                 if all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(matrix)):
                     self._known[name] = matrix
         return True
-
-    def _finish_on_host(
-        self, qp: QP, accuracy: native.Accuracy, found: native.Found, stuck: np.ndarray
-    ) -> None:
-        """Another solver's answer counts only once the core has verified it."""
-        part = taken(jax.tree.map(np.asarray, qp), stuck)
-        outcome: Any = stacked(solve_each(part, range(len(stuck)), self.solvers))
-        of_A, of_lb, of_ub, of_A_eq = np.split(outcome.z, np.cumsum(block_sizes(qp))[:-1], axis=1)
-        point = (v if v.size else None for v in (outcome.x, of_A, of_A_eq, of_lb, of_ub))
-        start: Any = native.Found(*point, *[None] * 5)
-        again = native.call_directly(
-            [native.checking_plan(native.Form.of(part))], part, accuracy, start
-        )
-        again.status[outcome.status != 0] = outcome.status[outcome.status != 0]
-        for whole, rows in zip(found[:-1], again, strict=False):
-            if whole is not None:
-                whole[stuck] = rows
 
     @full_precision
     def _traced(self, qp: QP, *, tol: float, options: Options) -> Solution:

@@ -2,3 +2,4 @@
 
 from qpjax.learning.model._engine import SubspaceEngine
 from qpjax.learning.model._model import Model, load
+from qpjax.learning.model._solver import Solver

@@ -43,9 +43,9 @@ static void reserve_active_set(Reader *reader, const Problem *problem, ActiveSet
 
 static double length_of_x(const ActiveSet *set)
 {
-    real squares = ZERO;
-    for (int k = 0; k < set->dense.width / LANES; k++) {
-        real scaled = chunks(set->values)[k] * chunks(set->dense.scales)[k];
+    wide squares = ZEROS;
+    for (int k = 0; k < set->dense.width / WIDTH; k++) {
+        wide scaled = chunks(set->values)[k] * chunks(set->dense.scales)[k];
         squares = multiply_add(scaled, scaled, squares);
     }
     return sqrt(sum_of(squares));
@@ -64,20 +64,20 @@ static int enter(ActiveSet *set, double curvature)
     const int n = set->dense.n, width = set->dense.width;
     Largest largest = largest_above(0);
     double size;
-    for (int k = 0; k < width / LANES; k++)
+    for (int k = 0; k < width / WIDTH; k++)
         consider(&largest, absolute(chunks(set->weights)[k]));
     const int slot = place_of(largest, &size);
     const double norm = copysign(sqrt(curvature), set->weights[slot]);
-    const real per_curvature = splat(1 / curvature);
-    const real reflection = splat(1 / (curvature + set->weights[slot] * norm));
-    real *own = chunks(set->basis + slot * width);
-    for (int k = 0; k < width / LANES; k++) {
+    const wide per_curvature = broadcast(1 / curvature);
+    const wide reflection = broadcast(1 / (curvature + set->weights[slot] * norm));
+    wide *own = chunks(set->basis + slot * width);
+    for (int k = 0; k < width / WIDTH; k++) {
         chunks(set->row)[k] = chunks(set->direction)[k] + norm * own[k];
         chunks(set->weights)[k] *= -reflection;
         chunks(set->products)[k] *= only(chunks(set->sides)[k] != 0, -per_curvature);
     }
     add_outer_products(set->basis, n, width, set->weights, set->row, set->products, set->direction);
-    for (int k = 0; k < width / LANES; k++)
+    for (int k = 0; k < width / WIDTH; k++)
         own[k] = chunks(set->direction)[k] * per_curvature;
     return slot;
 }
@@ -93,7 +93,7 @@ static void leave(ActiveSet *set, int slot)
     for (int k = 0; k < n; k++)
         if (k != slot)
             add_scaled(set->basis + k * width, -overlaps[k] * per_square, own, width);
-    for (int k = 0; k < width / LANES; k++)
+    for (int k = 0; k < width / WIDTH; k++)
         chunks(own)[k] *= sqrt(per_square);
     set->sides[slot] = set->can_leave[slot] = set->duals[slot] = 0;
 }
@@ -120,14 +120,15 @@ static int add_constraint(ActiveSet *set, int place, double violation, int *step
     const DenseProblem *dense = &set->dense;
     const int width = dense->width;
     const double side = set->values[place] > dense->upper[place] ? 1 : -1;
-    real *products = chunks(set->products), *duals = chunks(set->duals);
-    for (double dual = 0, rate; (*steps_left)-- > 0;) {
+    wide *products = chunks(set->products), *duals = chunks(set->duals);
+    for (double dual = 0, rate; *steps_left > 0;) {
+        --*steps_left;
         Largest soonest = largest_above(0);
-        real squares = ZERO;
+        wide squares = ZEROS;
         multiply_normal(set, place, side);
-        for (int k = 0; k < width / LANES; k++) {
-            const real weight = only(chunks(set->sides)[k] == 0, products[k]);
-            const mask falls = (chunks(set->can_leave)[k] != 0) & (products[k] > DEPENDENT);
+        for (int k = 0; k < width / WIDTH; k++) {
+            const wide weight = only(chunks(set->sides)[k] == 0, products[k]);
+            const wide_mask falls = (chunks(set->can_leave)[k] != 0) & (products[k] > DEPENDENT);
             squares = multiply_add(chunks(set->weights)[k] = weight, weight, squares);
             consider(&soonest, only(falls, products[k] / only(duals[k] > 0, duals[k])));
         }
@@ -140,7 +141,7 @@ static int add_constraint(ActiveSet *set, int place, double violation, int *step
         clear(set->direction, width);
         add_slots(set, set->direction);
         add_scaled(set->values, -length, set->direction, width);
-        for (int k = 0; k < width / LANES; k++)
+        for (int k = 0; k < width / WIDTH; k++)
             duals[k] -= only(chunks(set->sides)[k] != 0, length * products[k]);
         dual += length;
         violation -= length * curvature;
@@ -166,7 +167,7 @@ static void polish(ActiveSet *set)
         memcpy(set->row, dense->c, sizeof(double) * (size_t)width);
         add_all_rows(set->row, dense->hessian, width, set->values, n, 0, width);
         multiply_square(set->basis, set->row, width, set->products);
-        for (int k = 0; k < width / LANES; k++)
+        for (int k = 0; k < width / WIDTH; k++)
             chunks(set->weights)[k] = chunks(set->duals)[k] = -chunks(set->products)[k];
         if (pass == 1)
             return;
@@ -181,10 +182,11 @@ static void polish(ActiveSet *set)
     }
 }
 
-/* Returns the steps that it took, or -1 if it could not finish. */
-static int solve_lane(ActiveSet *set, int most_steps)
+/* Returns the steps that it took, or -1 if it could not finish. It stops at the caller's limits. */
+static int solve_lane(ActiveSet *set, const Options *options)
 {
     const int width = set->dense.width;
+    const int most_steps = (int)fmin(20.0 * set->dense.n + 100, options->most_iterations);
     int steps_left = most_steps;
     double violation;
     set->pool.floor = 0;
@@ -193,7 +195,7 @@ static int solve_lane(ActiveSet *set, int most_steps)
     for (size_t k = 0; k < sizeof cleared / sizeof *cleared; k++)
         clear(cleared[k], width);
     multiply_square(set->basis, set->dense.c, width, set->weights);
-    for (int k = 0; k < width / LANES; k++)
+    for (int k = 0; k < width / WIDTH; k++)
         chunks(set->weights)[k] = -chunks(set->weights)[k];
     add_slots(set, set->values);
     const double first = length_of_x(set);
@@ -202,8 +204,10 @@ static int solve_lane(ActiveSet *set, int most_steps)
         const int place = most_violated(&set->pool, &set->dense, set->values, noise, &violation);
         if (place < 0)
             break;
+        if (most_steps - steps_left >= iterations_allowed(options))
+            return most_steps - steps_left;
         if (!add_constraint(set, place, violation, &steps_left))
-            return -1;
+            return steps_left == 0 && most_steps >= options->most_iterations ? most_steps : -1;
     }
     polish(set);
     return most_steps - steps_left;
@@ -233,7 +237,6 @@ static void store_lane(const ActiveSet *set, Attempt *attempt, int lane)
 static void solve_by_active_set(ActiveSet *set, Attempt *attempt)
 {
     const Problem *problem = &attempt->problem;
-    const int most_steps = (int)fmin(20.0 * problem->n + 100, attempt->options.most_iterations);
     mask finished = NONE;
     substitute_fixed(&set->dense, problem);
     find_idle_rows(&set->dense, problem);
@@ -245,7 +248,7 @@ static void solve_by_active_set(ActiveSet *set, Attempt *attempt)
         if (!attempt->open[lane])
             continue;
         load_lane(&set->dense, problem, lane);
-        const int steps = set->dense.is_definite ? solve_lane(set, most_steps) : -1;
+        const int steps = set->dense.is_definite ? solve_lane(set, &attempt->options) : -1;
         if (steps < 0)
             continue;
         finished[lane] = -1;

@@ -19,6 +19,11 @@ static void settle(Attempt *attempt, mask lanes, int status)
     attempt->open &= ~lanes;
 }
 
+static mask spent(const Attempt *attempt)
+{
+    return attempt->open & (attempt->iterations >= iterations_allowed(&attempt->options));
+}
+
 /* Verifies the proposal in these lanes. It becomes their answer even if it fails, since the next
  * stage may start from it. */
 static Verdict submit(Attempt *attempt, mask lanes)
@@ -32,7 +37,8 @@ static Verdict submit(Attempt *attempt, mask lanes)
     for (int i = 0; i < problem->kept; i++)
         answer.multiplier[i] = choose(lanes, proposal.multiplier[i], answer.multiplier[i]);
     attempt->value = choose(lanes, verdict.value, attempt->value);
-    attempt->gap = choose(lanes, verdict.gap, attempt->gap);
+    attempt->gap =
+        choose(lanes, choose(verdict.feasible, verdict.gap, splat(HUGE_VAL)), attempt->gap);
     settle(attempt, verdict.solved, SOLVED);
     return verdict;
 }

@@ -1,5 +1,6 @@
 #define _GNU_SOURCE
 #include "batch.h"
+#include "loop.h"
 
 #include <pthread.h>
 #include <sched.h>
@@ -11,7 +12,7 @@ enum { MOST_THREADS = 256, ALIGNMENT = 64 };
 static const double SECONDS_ALONE = 1e-4;          /* Starting a thread takes about half as long. */
 static const size_t MOST_MEMORY = (size_t)1 << 28; /* Past this, a thread takes one lane. */
 
-extern const Kernel baseline, baseline_single, avx2, avx512, fma_single;
+extern const Kernel baseline, baseline_single, avx2, avx2_single, avx512, avx512_single;
 
 /* A positive number from the environment, or else `otherwise`. */
 static long setting(const char *name, long otherwise)
@@ -26,13 +27,12 @@ static const Kernel *choose_kernel(int single)
 {
     const long most = setting("QPJAX_LANES", MOST_LANES);
 #ifdef __x86_64__
-    if (most >= 4 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-        if (single)
-            return &fma_single;
-        return most >= 8 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")
-                   ? &avx512
-                   : &avx2;
-    }
+    const int has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    if (most >= 8 && has_avx2 && __builtin_cpu_supports("avx512f") &&
+        __builtin_cpu_supports("avx512dq"))
+        return single ? &avx512_single : &avx512;
+    if (most >= 4 && has_avx2)
+        return single ? &avx2_single : &avx2;
 #endif
     return single || most == 1 ? &baseline_single : &baseline;
 }
@@ -157,10 +157,7 @@ int64_t qpjax_run(const void *plan, const Batch *batch, const Options *options, 
     const int64_t due = count_due(&job);
     if (due == 0)
         return job.count;
-    /* A plan begins with whether it keeps one instance to a lane throughout. Only then does a
-     * kernel with a single lane round as the others do. */
-    const int is_lanewise = ((const int32_t *)plan)[2];
-    if (is_lanewise && (due == 1 || job.kernel->memory_needed(plan, batch) > MOST_MEMORY))
+    if (due == 1 || job.kernel->memory_needed(plan, batch) > MOST_MEMORY)
         job.kernel = choose_kernel(1);
     job.bytes = job.kernel->memory_needed(plan, batch);
 
@@ -182,4 +179,19 @@ int64_t qpjax_run(const void *plan, const Batch *batch, const Options *options, 
         pthread_join(helpers[--started], NULL);
     free(memory);
     return job.next;
+}
+
+/* Whichever of the matrices change. */
+EXPORTED size_t qpjax_loop_memory(const void *plan)
+{
+    const Batch batch = {0};
+    return choose_kernel(1)->memory_needed(plan, &batch);
+}
+
+EXPORTED int qpjax_loop(Loop *loop, int changed, int first, double seconds)
+{
+    loop->options.clock = seconds < HUGE_VAL ? now : NULL;
+    loop->options.deadline = seconds < HUGE_VAL ? now() + seconds : 0;
+    loop->kernel = loop->kernel ? loop->kernel : choose_kernel(1);
+    return solve_next(loop, changed, first);
 }

@@ -8,6 +8,7 @@
 #ifndef QPJAX_BLOCK_PIVOTS_H
 #define QPJAX_BLOCK_PIVOTS_H
 
+#include "core.h"
 #include "kkt.h"
 
 /* All in the problem's units. */
@@ -148,11 +149,12 @@ static mask step_on_face(Face *face, const Problem *problem, const Units *units,
 
 /* From the face's sides and a point near it. Returns the lanes that have come to rest. */
 static mask pivot_in_blocks(Face *face, const Problem *problem, const Kkt *kkt, const Units *units,
-                            real concavity, int rounds, mask moving, Point point, real *iterations)
+                            real concavity, int rounds, const Options *options, mask moving,
+                            Point point, real *iterations)
 {
     mask changed = moving, rested = NONE;
     real made = ZERO, refined = ZERO, last = splat(HUGE_VAL);
-    while (any(moving &= ~(changed & (made >= (double)rounds)))) {
+    while (any(moving &= ~(changed & (made >= fmin(rounds, iterations_allowed(options)))))) {
         face_residuals(face, problem, point);
         if (any(moving & ~changed)) {
             const real error = face_error(face, problem, units, point);

@@ -9,7 +9,8 @@
 #include <stdint.h>
 
 /* The numbers of qpjax.Status. From ITERATION_LIMIT on, an instance is open. */
-enum { SOLVED, INFEASIBLE, UNBOUNDED, NON_CONVEX, INVALID_DATA, ITERATION_LIMIT, ILL_CONDITIONED };
+enum { SOLVED, INFEASIBLE, UNBOUNDED, NON_CONVEX, INVALID_DATA };
+enum { ITERATION_LIMIT = INVALID_DATA + 1, ILL_CONDITIONED, TIME_LIMIT };
 
 /* A primal-dual point, as a Solution holds it. */
 enum { X, DUAL_INEQ, DUAL_EQ, DUAL_LB, DUAL_UB, POINT_PARTS };
@@ -31,12 +32,18 @@ typedef struct {
     int32_t *status, *iterations, *stage;
 } Batch;
 
-/* All relative. */
 typedef struct {
-    double gap;      /* A proven gap that counts as optimal. */
+    double gap;      /* A proven relative gap that counts as optimal. */
     double residual; /* What a row or a slope may be off by, as a share of its own terms. */
     double most_iterations;
+    double deadline;
+    double (*clock)(void); /* NULL if there is no deadline. */
 } Options;
+
+static inline double iterations_allowed(const Options *options)
+{
+    return options->clock && options->clock() >= options->deadline ? 0 : options->most_iterations;
+}
 
 /* The core, compiled for one instruction set. It works in memory that is aligned to 64 bytes. */
 typedef struct {

@@ -157,7 +157,7 @@ static int factor_hessian(DenseProblem *dense)
         inverse[i] = 1;
         add_all_rows(inverse, dense->inverse_factor, width, weights, i, 0, padded(i));
         const double scale = 1 / sqrt(upper[i]);
-        for (int k = 0; k < width / LANES; k++) {
+        for (int k = 0; k < width / WIDTH; k++) {
             chunks(upper)[k] *= scale;
             chunks(inverse)[k] *= scale;
         }
@@ -170,13 +170,13 @@ static int factor_hessian(DenseProblem *dense)
 static double find_curved_share(DenseProblem *dense)
 {
     const int n = dense->n, width = dense->width;
-    real trace = ZERO;
+    wide trace = ZEROS;
     for (int j = 0; j < width; j++)
         dense->row[j] = j < n ? dense->hessian[j * width + j] : 0;
-    for (int k = 0; k < width / LANES; k++) {
-        real squares = ZERO;
-        for (int i = k * LANES; i < n; i++) {
-            const real entry = chunks(dense->inverse_factor + i * width)[k];
+    for (int k = 0; k < width / WIDTH; k++) {
+        wide squares = ZEROS;
+        for (int i = k * WIDTH; i < n; i++) {
+            const wide entry = chunks(dense->inverse_factor + i * width)[k];
             squares = multiply_add(entry, entry, squares);
         }
         trace = multiply_add(squares, chunks(dense->row)[k], trace);
@@ -214,27 +214,28 @@ static void measure_rows(DenseProblem *dense)
     const int n = dense->n, width = dense->width;
     for (int j = 0; j < width; j++)
         dense->row[j] = j < n ? dense->hessian[j * width + j] : 1;
-    for (int k = 0; k < width / LANES; k++) {
+    for (int k = 0; k < width / WIDTH; k++) {
         chunks(dense->scales)[k] = root(chunks(dense->row)[k]);
         chunks(dense->row)[k] = 1 / chunks(dense->row)[k];
     }
-    real *squares = chunks(dense->scales + width);
-    fill(squares, dense->height / LANES, 0);
+    wide *squares = chunks(dense->scales + width);
+    clear(dense->scales + width, dense->height);
     for (int j = 0; j < n; j++) {
-        const real *column = chunks(dense->normals + j * dense->height);
-        const real weight = splat(dense->row[j]);
-        for (int k = 0, count = dense->height / LANES; k < count; k++)
+        const wide *column = chunks(dense->normals + j * dense->height);
+        const wide weight = broadcast(dense->row[j]);
+        for (int k = 0, count = dense->height / WIDTH; k < count; k++)
             squares[k] = multiply_add(weight * column[k], column[k], squares[k]);
     }
-    for (int k = 0; k < dense->height / LANES; k++)
-        squares[k] = 1 / root(or_one(squares[k]));
+    for (int k = 0; k < dense->height / WIDTH; k++)
+        squares[k] =
+            1 / root(choose((squares[k] > 0) & (squares[k] < HUGE_VAL), squares[k], broadcast(1)));
 }
 
 static void load_vectors(DenseProblem *dense, const Problem *problem, int lane)
 {
     const int width = dense->width;
-    fill(chunks(dense->lower), (width + dense->height) / LANES, -HUGE_VAL);
-    fill(chunks(dense->upper), (width + dense->height) / LANES, HUGE_VAL);
+    for (int k = 0; k < (width + dense->height) / WIDTH; k++)
+        chunks(dense->lower)[k] = -(chunks(dense->upper)[k] = broadcast(HUGE_VAL));
     clear(dense->c, width);
     for (int k = 0; k < dense->n; k++) {
         const int j = dense->variables[k];

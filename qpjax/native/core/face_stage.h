@@ -126,11 +126,11 @@ static void propose(FaceStage *stage, Attempt *attempt, const Transfer *transfer
     if (stage->splitting.most_steps)
         attempt->iterations +=
             take_steps(&stage->splitting, stage->path.pinned, stage->q, stage->lower, stage->upper,
-                       attempt->options.gap, attempt->open, stage->start);
+                       &attempt->options, attempt->open, stage->start);
 }
 
 /* Leaves the lane's outputs in `start`, and its sides. */
-static int repair(FaceStage *stage, int lane)
+static int repair(FaceStage *stage, const Attempt *attempt, int lane)
 {
     Path *path = &stage->path;
     for (int k = 0; k < path->width; k++) {
@@ -141,7 +141,8 @@ static int repair(FaceStage *stage, int lane)
         stage->own_start[k] = exists ? stage->start[k][lane] : 0;
     }
     begin_path(path, stage->own_start);
-    const int changes = path->capacity ? follow_path(path) : 0;
+    const int changes =
+        path->capacity ? follow_path(path, &attempt->options, attempt->iterations[lane]) : 0;
     for (int k = 0; k < path->size; k++) {
         stage->start[k][lane] = path->output[k];
         stage->sides[k][lane] = path->side[k];
@@ -186,7 +187,7 @@ static void solve_by_dictionary(FaceStage *stage, Attempt *attempt, const Transf
     fill(stage->sides, stage->path.size, 0);
     EACH_LANE(lane)
     if (attempt->open[lane])
-        attempt->iterations[lane] += repair(stage, lane);
+        attempt->iterations[lane] += repair(stage, attempt, lane);
     lift(stage, &attempt->problem, attempt->proposal);
     Units units = {.value.shared = attempt->verifier.planned_units};
     units.objective = splat(stage->objective_unit);

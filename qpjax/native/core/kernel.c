@@ -1,4 +1,4 @@
-/* The core for one instruction set. It is compiled once for each, with LANES and KERNEL defined. */
+/* The core for one instruction set. It is compiled twice for each: with and without ONE_LANE. */
 #include "active_set.h"
 #include "face_stage.h"
 #include "sparse_stage.h"
@@ -24,7 +24,6 @@ static size_t read_stage(const void *plan, const Batch *batch, char *memory, Sta
     Problem *problem = &stage->attempt.problem;
     memset(stage, 0, sizeof *stage);
     reserve(&reader, 1, sizeof *stage);
-    read_int(&reader); /* For `batch.c`. */
     stage->method = read_int(&reader);
     stage->loosening = read_double(&reader);
     stage->most_gap = read_double(&reader);
@@ -65,7 +64,8 @@ static void begin(Stage *stage, const Options *options)
     attempt->open = NONE;
     EACH_LANE(lane) attempt->open[lane] = -(lane < stage->transfer.count);
     attempt->status = splat(ILL_CONDITIONED);
-    attempt->iterations = attempt->value = attempt->gap = ZERO;
+    attempt->iterations = attempt->value = ZERO;
+    attempt->gap = splat(HUGE_VAL);
     fill(attempt->answer.value, problem->n, 0);
     fill(attempt->answer.multiplier, problem->kept, 0);
     settle(attempt, load_instances(&stage->transfer, problem), INVALID_DATA);

@@ -1,31 +1,20 @@
-/* A `real` holds one number of each of LANES instances.
+/* A `real` holds one number of each of LANES instances: a `wide` of them, or with ONE_LANE, one.
  *
  * No operation mixes lanes, and a branch on `any` only skips work whose result would be discarded.
- * So an answer does not depend on its neighbours. The compiler must not contract products and
- * sums by itself: `multiply_add` says where, so that every number of lanes rounds alike.
+ * So an answer does not depend on its neighbours. The operations take either type.
  */
 #ifndef QPJAX_LANES_H
 #define QPJAX_LANES_H
 
-#include <math.h>
-#include <stddef.h>
-#include <stdint.h>
-#include <string.h>
+#include "wide.h"
 
-#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
-#error "the proofs rely on NaN and infinity: compile without -ffast-math"
+#ifdef ONE_LANE
+#define LANES 1
+#define FOR_TYPE(name, a) __extension__ _Generic((a), wide: wide_##name, default: one_##name)
+#else
+#define LANES WIDTH
+#define FOR_TYPE(name, a) wide_##name
 #endif
-#ifndef LANES
-#define LANES 2
-#endif
-
-#if defined(__SSE2__)
-#include <immintrin.h>
-#elif defined(__aarch64__)
-#include <arm_neon.h>
-#endif
-
-#define INLINE static inline __attribute__((always_inline))
 #define EACH_LANE(lane) for (int lane = 0; lane < LANES; lane++)
 
 typedef double real __attribute__((vector_size(8 * LANES), aligned(8)));
@@ -36,48 +25,41 @@ typedef uint64_t bits __attribute__((vector_size(8 * LANES)));
 #define NONE ((mask){0})
 #define ALL (~NONE)
 
-INLINE real splat(double a) { return a - ZERO; }
-INLINE real choose(mask m, real a, real b) { return (real)((m & (mask)a) | (~m & (mask)b)); }
-INLINE real only(mask m, real a) { return (real)(m & (mask)a); }
-INLINE real absolute(real a) { return (real)((bits)a & (UINT64_MAX >> 1)); }
-INLINE mask is_finite(real a) { return absolute(a) < HUGE_VAL; }
-INLINE mask is_nan(real a) { return ~(absolute(a) <= HUGE_VAL); }
+#define choose(m, a, b) FOR_TYPE(choose, b)(m, a, b)
+#define only(m, a) FOR_TYPE(only, a)(m, a)
+#define absolute(a) FOR_TYPE(absolute, a)(a)
+#define multiply_add(a, b, c) FOR_TYPE(multiply_add, c)(a, b, c)
+#define greater(a, b) FOR_TYPE(greater, a)(a, b)
+#define lesser(a, b) FOR_TYPE(lesser, a)(a, b)
+#define root(a) FOR_TYPE(root, a)(a)
+#define clip(a, low, high) lesser(greater(a, low), high)
 
-/* `greater` and `lesser` give `a` if either is NaN. */
-#if LANES == 8
-INLINE real multiply_add(real a, real b, real c) { return _mm512_fmadd_pd(a, b, c); }
-INLINE real greater(real a, real b) { return _mm512_max_pd(b, a); }
-INLINE real lesser(real a, real b) { return _mm512_min_pd(b, a); }
-INLINE real root(real a) { return _mm512_sqrt_pd(a); }
-INLINE int any(mask m) { return _mm512_movepi64_mask((__m512i)m) != 0; }
-#elif LANES == 4
-INLINE real multiply_add(real a, real b, real c) { return _mm256_fmadd_pd(a, b, c); }
-INLINE real greater(real a, real b) { return _mm256_max_pd(b, a); }
-INLINE real lesser(real a, real b) { return _mm256_min_pd(b, a); }
-INLINE real root(real a) { return _mm256_sqrt_pd(a); }
-INLINE int any(mask m) { return _mm256_movemask_pd((__m256d)m) != 0; }
-#else
-INLINE real multiply_add(real a, real b, real c)
+#ifdef ONE_LANE
+INLINE real one_choose(mask m, real a, real b) { return (real)((m & (mask)a) | (~m & (mask)b)); }
+INLINE real one_only(mask m, real a) { return (real)(m & (mask)a); }
+INLINE real one_absolute(real a) { return (real){fabs(a[0])}; }
+INLINE real one_greater(real a, real b) { return (real){b[0] > a[0] ? b[0] : a[0]}; }
+INLINE real one_lesser(real a, real b) { return (real){b[0] < a[0] ? b[0] : a[0]}; }
+INLINE real one_root(real a) { return (real){sqrt(a[0])}; }
+INLINE int any(mask m) { return m[0] != 0; }
+INLINE void transpose_lanes(real *square) { (void)square; }
+
+INLINE real one_multiply_add(real a, real b, real c)
 {
-#if defined(__aarch64__) && LANES == 2
-    return vfmaq_f64(c, a, b);
-#elif defined(__FMA__) || defined(__aarch64__)
-    return splat(fma(a[0], b[0], c[0]));
+#if WIDTH > 2 || defined(__aarch64__)
+    return (real){fma(a[0], b[0], c[0])};
 #else
     return a * b + c;
 #endif
 }
-INLINE real greater(real a, real b) { return choose(b > a, b, a); }
-INLINE real lesser(real a, real b) { return choose(b < a, b, a); }
-INLINE real root(real a)
-{
-    EACH_LANE(lane) a[lane] = sqrt(a[lane]);
-    return a;
-}
-INLINE int any(mask m) { return (m[0] | m[LANES - 1]) != 0; }
+#else
+INLINE int any(mask m) { return wide_any(m); }
+INLINE void transpose_lanes(real *square) { transpose(square); }
 #endif
 
-INLINE real clip(real a, real low, real high) { return lesser(greater(a, low), high); }
+INLINE real splat(double a) { return a - ZERO; }
+INLINE mask is_finite(real a) { return absolute(a) < HUGE_VAL; }
+INLINE mask is_nan(real a) { return ~(absolute(a) <= HUGE_VAL); }
 INLINE real or_one(real size) { return choose((size > 0) & is_finite(size), size, splat(1)); }
 
 INLINE void fill(real *vector, int size, double number)
@@ -101,34 +83,6 @@ typedef struct {
 INLINE real at(Numbers numbers, int i)
 {
     return numbers.own ? numbers.own[i] : splat(numbers.shared[i]);
-}
-
-/* Rows become columns. */
-INLINE void transpose(real *square)
-{
-#if LANES == 8
-    real pairs[8], quads[8];
-    for (int k = 0; k < 8; k += 2) {
-        pairs[k] = _mm512_unpacklo_pd(square[k], square[k + 1]);
-        pairs[k + 1] = _mm512_unpackhi_pd(square[k], square[k + 1]);
-    }
-    for (int k = 0; k < 4; k++) {
-        const int first = k / 2 * 4 + k % 2;
-        quads[first] = _mm512_shuffle_f64x2(pairs[first], pairs[first + 2], 0x88);
-        quads[first + 2] = _mm512_shuffle_f64x2(pairs[first], pairs[first + 2], 0xdd);
-    }
-    for (int k = 0; k < 4; k++) {
-        square[k] = _mm512_shuffle_f64x2(quads[k], quads[k + 4], 0x88);
-        square[k + 4] = _mm512_shuffle_f64x2(quads[k], quads[k + 4], 0xdd);
-    }
-#else
-    EACH_LANE(row)
-    for (int column = 0; column < row; column++) {
-        const double kept = square[row][column];
-        square[row][column] = square[column][row];
-        square[column][row] = kept;
-    }
-#endif
 }
 
 /* A geometric mean, good to a tenth, from the numbers' exponent bits. */

@@ -67,37 +67,37 @@ INLINE int is_basic(const Path *path, int k)
     return (path->pinned[k] != 0) == (path->side[k] == 0);
 }
 
-INLINE mask are_basic(const Path *path, int k)
+INLINE wide_mask are_basic(const Path *path, int k)
 {
     return (chunks(path->pinned)[k] != 0) == (chunks(path->side)[k] == 0);
 }
 
 /* What a side holds fixed: its limit if it is active, or else a multiplier of zero. */
-INLINE real held(const Path *path, int k)
+INLINE wide held(const Path *path, int k)
 {
-    real side = chunks(path->side)[k];
+    wide side = chunks(path->side)[k];
     return choose(side < 0, chunks(path->lower)[k], only(side > 0, chunks(path->upper)[k]));
 }
 
 /* An active constraint's output is minus its multiplier. An equality's has either sign. */
 INLINE void set_intervals(Path *path, int k)
 {
-    real side = chunks(path->side)[k], lower = chunks(path->lower)[k],
+    wide side = chunks(path->side)[k], lower = chunks(path->lower)[k],
          upper = chunks(path->upper)[k];
-    mask pinned = chunks(path->pinned)[k] != 0, is_signed = lower < upper;
+    wide_mask pinned = chunks(path->pinned)[k] != 0, is_signed = lower < upper;
     chunks(path->low)[k] = choose(side == 0, choose(pinned, -upper, lower),
-                                  only(~(is_signed & (side < 0)), splat(-HUGE_VAL)));
+                                  only(~(is_signed & (side < 0)), broadcast(-HUGE_VAL)));
     chunks(path->high)[k] = choose(side == 0, choose(pinned, -lower, upper),
-                                   only(~(is_signed & (side > 0)), splat(HUGE_VAL)));
+                                   only(~(is_signed & (side > 0)), broadcast(HUGE_VAL)));
 }
 
 /* From each candidate's value plus its multiplier. */
 static void begin_path(Path *path, const double *start)
 {
-    for (int k = 0; k < path->width / LANES; k++) {
-        real sum = chunks(start)[k], lower = chunks(path->lower)[k], upper = chunks(path->upper)[k];
-        real side =
-            choose((lower >= upper) | (sum >= upper), splat(1), only(sum <= lower, splat(-1)));
+    for (int k = 0; k < path->width / WIDTH; k++) {
+        wide sum = chunks(start)[k], lower = chunks(path->lower)[k], upper = chunks(path->upper)[k];
+        wide side = choose((lower >= upper) | (sum >= upper), broadcast(1),
+                           only(sum <= lower, broadcast(-1)));
         chunks(path->side)[k] = side;
         set_intervals(path, k);
         chunks(path->output)[k] =
@@ -107,7 +107,7 @@ static void begin_path(Path *path, const double *start)
 
 static void read_inputs(Path *path)
 {
-    for (int k = 0; k < path->width / LANES; k++)
+    for (int k = 0; k < path->width / WIDTH; k++)
         chunks(path->t)[k] = choose(are_basic(path, k), -chunks(path->output)[k], held(path, k));
 }
 
@@ -180,24 +180,24 @@ static int pivot_afresh(Path *path)
     return 1;
 }
 
-INLINE double peak_of(real sizes)
+INLINE double peak_of(wide sizes)
 {
     double peak = 0;
-    EACH_LANE(lane) peak = sizes[lane] > peak ? sizes[lane] : peak;
+    EACH_ENTRY(entry) peak = sizes[entry] > peak ? sizes[entry] : peak;
     return peak;
 }
 
 /* Sets `end` to the solution of the current face, and returns the residual of the start. */
 static double aim(Path *path, double margin)
 {
-    const int count = path->width / LANES;
-    real *output = chunks(path->output), *end = chunks(path->end), *error = chunks(path->error);
-    real residual = ZERO;
+    const int count = path->width / WIDTH;
+    wide *output = chunks(path->output), *end = chunks(path->end), *error = chunks(path->error);
+    wide residual = ZEROS;
     for (int k = 0; k < count; k++) {
         /* Margins that all differ keep two constraints from reaching their limits together. */
-        real low = chunks(path->low)[k], high = chunks(path->high)[k], jitter = ZERO;
-        EACH_LANE(lane) jitter[lane] = (int)((unsigned)(k * LANES + lane) * 40503u % 65536u);
-        real own = lesser(splat(margin), (high - low) / 8) * (1 + jitter / 65536);
+        wide low = chunks(path->low)[k], high = chunks(path->high)[k], jitter = ZEROS;
+        EACH_ENTRY(entry) jitter[entry] = (int)((unsigned)(k * WIDTH + entry) * 40503u % 65536u);
+        wide own = lesser(broadcast(margin), (high - low) / 8) * (1 + jitter / 65536);
         output[k] = clip(output[k], low + own, high - own);
         end[k] = chunks(path->q)[k];
     }
@@ -225,12 +225,13 @@ static double aim(Path *path, double margin)
 static int first_in_the_way(const Path *path, double slack, double *share)
 {
     Largest nearest = largest_above(-2);
-    for (int k = 0; k < path->width / LANES; k++) {
-        real end = chunks(path->end)[k], output = chunks(path->output)[k];
-        real low = chunks(path->low)[k], high = chunks(path->high)[k];
-        mask below = end < low - slack, outside = below | (end > high + slack);
-        real reach = any(outside) ? (choose(below, low, high) - output) / (end - output) : ZERO;
-        consider(&nearest, choose(outside, -reach, splat(-2)));
+    for (int k = 0; k < path->width / WIDTH; k++) {
+        wide end = chunks(path->end)[k], output = chunks(path->output)[k];
+        wide low = chunks(path->low)[k], high = chunks(path->high)[k];
+        wide_mask below = end < low - slack, outside = below | (end > high + slack);
+        wide reach =
+            wide_any(outside) ? (choose(below, low, high) - output) / (end - output) : ZEROS;
+        consider(&nearest, choose(outside, -reach, broadcast(-2)));
     }
     const int place = place_of(nearest, share);
     *share = *share < 0 ? -*share : 0;
@@ -243,28 +244,28 @@ static void flip(Path *path, int place, double share)
     double *output = path->output, *end = path->end;
     const int direction = is_basic(path, place) ? -1 : 1, is_below = end[place] < path->low[place];
     const double *row = pivot(path, place, direction);
-    const double was_held = held(path, place / LANES)[place % LANES];
+    const double was_held = held(path, place / WIDTH)[place % WIDTH];
     const double change = ((is_below ? path->low : path->high)[place] - end[place]) *
                           path->reciprocals[path->made - 1];
-    for (int k = 0; k < path->width / LANES; k++) {
+    for (int k = 0; k < path->width / WIDTH; k++) {
         chunks(output)[k] += share * (chunks(end)[k] - chunks(output)[k]);
         chunks(end)[k] += change * chunks(row)[k];
     }
     path->side[place] = path->side[place] != 0                   ? 0
                         : is_below == (path->pinned[place] != 0) ? 1
                                                                  : -1;
-    set_intervals(path, place / LANES);
+    set_intervals(path, place / WIDTH);
     output[place] = -direction * was_held;
     end[place] = -direction * (was_held + change);
 }
 
 /* Returns the number of changes of state. The verifier says whether they have led anywhere. */
-static int follow_path(Path *path)
+static int follow_path(Path *path, const Options *options, double spent)
 {
-    const int most = MOST_PIVOTS_PER_CANDIDATE * path->size + path->capacity;
-    const int count = path->width / LANES;
+    int most = MOST_PIVOTS_PER_CANDIDATE * path->size + path->capacity;
+    const int count = path->width / WIDTH;
     int afresh = 1, idle_rounds = 0, changes = 0;
-    real sizes = splat(DBL_MIN);
+    wide sizes = broadcast(DBL_MIN);
     for (int k = 0; k < count; k++)
         sizes = greater(sizes, absolute(chunks(path->output)[k]) + absolute(chunks(path->q)[k]));
     const double size = peak_of(sizes);
@@ -275,7 +276,8 @@ static int follow_path(Path *path)
         const double slack = PATH_ACCURACY * size + PASSED_OVER * residual;
         int place, idle = 1;
         while ((place = first_in_the_way(path, slack, &share)) >= 0 &&
-               path->made < path->capacity && changes < most) {
+               path->made < path->capacity &&
+               changes < (most = (int)fmin(most, iterations_allowed(options) - spent))) {
             flip(path, place, share);
             changes++;
             idle = 0;

@@ -23,10 +23,10 @@ static void reserve_pool(Reader *reader, int n, Pool *pool)
     pool->values = reserve_vectors(reader, 1, POOL);
 }
 
-INLINE real violation_of(const DenseProblem *dense, const double *values, int chunk)
+INLINE wide violation_of(const DenseProblem *dense, const double *values, int chunk)
 {
-    const real value = chunks(values)[chunk];
-    const real excess =
+    const wide value = chunks(values)[chunk];
+    const wide excess =
         greater(value - chunks(dense->upper)[chunk], chunks(dense->lower)[chunk] - value);
     return excess * chunks(dense->scales)[chunk];
 }
@@ -34,14 +34,14 @@ INLINE real violation_of(const DenseProblem *dense, const double *values, int ch
 /* Each lane of each part of the rows gives its worst. */
 static void fill_pool(Pool *pool, const DenseProblem *dense, const double *values)
 {
-    const int first = dense->width / LANES, count = dense->height / LANES, parts = POOL / LANES;
+    const int first = dense->width / WIDTH, count = dense->height / WIDTH, parts = POOL / WIDTH;
     for (int part = 0; part < parts; part++) {
         const int begin = count * part / parts, end = count * (part + 1) / parts;
         Largest worst = largest_above(-HUGE_VAL);
         for (int k = begin; k < end; k++)
             consider(&worst, violation_of(dense, values, first + k));
-        EACH_LANE(lane)
-        pool->rows[part * LANES + lane] = begin * LANES + (int)greater(worst.place, ZERO)[lane];
+        EACH_ENTRY(entry)
+        pool->rows[part * WIDTH + entry] = begin * WIDTH + (int)greater(worst.place, ZEROS)[entry];
     }
     for (int j = 0; j < dense->n; j++)
         for (int k = 0; k < POOL; k++)
@@ -52,7 +52,7 @@ static int most_violated_in_pool(Pool *pool, const DenseProblem *dense, double *
                                  double *violation)
 {
     Largest worst = largest_above(pool->floor);
-    for (int k = 0; k < dense->width / LANES; k++)
+    for (int k = 0; k < dense->width / WIDTH; k++)
         consider(&worst, violation_of(dense, values, k));
     int found = place_of(worst, violation);
     clear(pool->values, POOL);
@@ -79,7 +79,7 @@ static int most_violated(Pool *pool, const DenseProblem *dense, double *values, 
     Largest worst = largest_above(noise);
     clear(values + width, height);
     add_all_rows(values + width, dense->normals, height, values, dense->n, 0, height);
-    for (int k = 0; k < (width + height) / LANES; k++)
+    for (int k = 0; k < (width + height) / WIDTH; k++)
         consider(&worst, violation_of(dense, values, k));
     place = place_of(worst, violation);
     if (place >= 0 && height >= WORTH_POOLING) {

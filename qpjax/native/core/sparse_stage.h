@@ -101,8 +101,8 @@ static mask pivot_and_submit(SparseStage *stage, Attempt *attempt, int rounds, m
     const Curvature *curvature = &attempt->verifier.curvature;
     tilt_costs(&stage->face, &attempt->problem, &stage->units, curvature->diagonal);
     lanes = pivot_in_blocks(&stage->face, &attempt->problem, &stage->kkt, &stage->units,
-                            curvature->concavity, rounds, lanes, attempt->proposal,
-                            &attempt->iterations);
+                            curvature->concavity, rounds, &attempt->options, lanes,
+                            attempt->proposal, &attempt->iterations);
     return any(lanes) ? submit_exact(attempt, &stage->units, lanes).feasible : NONE;
 }
 
@@ -161,7 +161,6 @@ static void approach(SparseStage *stage, Attempt *attempt, double goal, Progress
 {
     InteriorPoint *method = &stage->method;
     const Problem *problem = &attempt->problem;
-    const double most = fmin(stage->most_iterations, attempt->options.most_iterations);
     for (mask moving = attempt->open & ~progress->stopped;;) {
         measure(method, problem, &stage->kkt, &stage->units, attempt->verifier.curvature.concavity);
         look_for_certificates(stage, attempt, moving, progress);
@@ -173,6 +172,7 @@ static void approach(SparseStage *stage, Attempt *attempt, double goal, Progress
         progress->best = choose(moving, lesser(progress->best, error), progress->best);
         progress->kappa = choose(moving, greater(progress->kappa, method->kappa), progress->kappa);
         moving &= attempt->open & ~(error <= goal);
+        const double most = fmin(stage->most_iterations, iterations_allowed(&attempt->options));
         const mask is_spent =
             (progress->idle >= (method->homogeneous ? HOMOGENEOUS_PATIENCE : (double)PATIENCE)) |
             (progress->iterations >= most) | (method->kappa > 1e40 * stage->units.objective);
@@ -212,7 +212,7 @@ static mask follow_central_path(SparseStage *stage, Attempt *attempt, mask *feas
             progress.stopped |= ~*feasible;
     }
     attempt->iterations += progress.iterations;
-    settle(attempt, progress.iterations >= attempt->options.most_iterations, ITERATION_LIMIT);
+    settle(attempt, progress.iterations >= iterations_allowed(&attempt->options), ITERATION_LIMIT);
     return progress.rays & attempt->open;
 }
 
@@ -238,7 +238,7 @@ static mask project_on_rays(SparseStage *stage, Attempt *attempt)
     }
     fill(stage->face.cost, problem->n, 0);
     pivot_in_blocks(&stage->face, &cone, &stage->kkt, &stage->units, ZERO, RAY_ROUNDS,
-                    attempt->open, ray, &rounds);
+                    &attempt->options, attempt->open, ray, &rounds);
     return attempt->open & is_ray(&attempt->verifier, problem, &stage->units, ray.value);
 }
 
@@ -278,6 +278,8 @@ static void solve_sparse(SparseStage *stage, Attempt *attempt, const Transfer *t
         copy(attempt->proposal.multiplier, stage->guess.multiplier, problem->kept);
         guess_face(&stage->face, problem, &stage->units, stage->guess);
         pivot_and_submit(stage, attempt, stage->rounds, attempt->open);
+        if (any(attempt->open) && !stage->most_iterations && any(spent(attempt)))
+            submit(attempt, spent(attempt));
     }
     if (!stage->rounds && !stage->most_iterations) {
         copy(attempt->proposal.value, stage->guess.value, problem->n);

@@ -13,11 +13,12 @@
 #ifndef QPJAX_SPLITTING_H
 #define QPJAX_SPLITTING_H
 
+#include "core.h"
 #include "plan.h"
 
-enum { STRIP = 32, FLOATS = 2 * LANES }; /* R is stored in strips of so many columns. */
+enum { STRIP = 32, FLOATS = 2 * WIDTH }; /* R is stored in strips of so many columns. */
 
-typedef float floats __attribute__((vector_size(8 * LANES), aligned(4)));
+typedef float floats __attribute__((vector_size(8 * WIDTH), aligned(4)));
 
 typedef struct {
     int size, width, most_steps, schedule; /* The last sizes of the schedule are repeated. */
@@ -48,11 +49,11 @@ static void read_splitting(Reader *reader, int size, Splitting *steps)
 
 INLINE floats add_float_product(float a, floats b, floats c)
 {
-#if LANES == 8
+#if WIDTH == 8
     return _mm512_fmadd_ps(_mm512_set1_ps(a), b, c);
-#elif LANES == 4
+#elif WIDTH == 4
     return _mm256_fmadd_ps(_mm256_set1_ps(a), b, c);
-#elif LANES == 2 && defined(__aarch64__)
+#elif defined(__aarch64__)
     return vfmaq_n_f32(c, b, a);
 #else
     return a * b + c;
@@ -137,18 +138,19 @@ static double advance(const Splitting *steps, int lane, int step)
 
 /* Improves the `moving` lanes' starts, and returns the steps that each took. */
 static real take_steps(Splitting *steps, const double *pinned, const real *q, const real *lower,
-                       const real *upper, double gap, mask moving, real *start)
+                       const real *upper, const Options *options, mask moving, real *start)
 {
     real taken = ZERO;
     begin_steps(steps, pinned, q, lower, upper, start);
-    for (int step = 0; step < steps->most_steps && any(moving); step++) {
+    for (int step = 0; step < fmin(steps->most_steps, iterations_allowed(options)) && any(moving);
+         step++) {
         for (int k = 0; k < LANES * steps->width; k++)
             steps->reflected[k] = 2 * clipped(steps, k) - steps->z[k] - steps->q[k];
         multiply_resolvent(steps);
         taken += only(moving, splat(1));
         EACH_LANE(lane)
         if (moving[lane])
-            moving[lane] = -(advance(steps, lane, step) > steps->enough * gap);
+            moving[lane] = -(advance(steps, lane, step) > steps->enough * options->gap);
     }
     for (int k = 0; k < steps->size; k++) {
         real z = ZERO, value = ZERO;

@@ -107,7 +107,7 @@ static void fetch_square(Rows *rows, int first)
             square[lane] = *(const real *)numbers;
             __builtin_prefetch((const void *)((uintptr_t)numbers + AHEAD));
         }
-        transpose(square);
+        transpose_lanes(square);
         copy(rows->square, square, LANES);
         return;
     }
@@ -140,7 +140,7 @@ static void put_vector(const Rows *rows, const real *vector)
     for (; place + LANES <= rows->length && rows->present && !rows->single; place += LANES) {
         real square[LANES];
         copy(square, vector + place, LANES);
-        transpose(square);
+        transpose_lanes(square);
         EACH_LANE(lane)
         if (rows->lanes[lane])
             *(real *)((double *)rows->lanes[lane] + place) = square[lane];
