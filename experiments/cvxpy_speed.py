@@ -4,7 +4,8 @@
 
 Models are kept in FOLDER, and fitted only if they are not there. A model's time runs from the
 parameters' values to the variables', in NumPy. Errors are against Clarabel at tight tolerances: the
-worst relative gap, and the worst violation. The gradients are timed if cvxpylayers is installed.
+worst relative gap, and the worst violation. Layers are timed if cvxpylayers is installed, with each
+of its solvers that is: `pip install cvxpylayers moreau`.
 """
 
 import functools
@@ -12,7 +13,7 @@ import importlib.util
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,10 +27,20 @@ import qpjax
 
 jax.config.update("jax_enable_x64", True)
 
-TRAIN, TEST, LOOPED, LAYERED, FEW = 1000, 256, 32, 8, 4
+TRAIN, TEST, LOOPED, FEW = 1000, 256, 32, 4
 SLOW_PEERS = ("DAQP", "HIGHS")
 PEERS = ("OSQP", "CLARABEL", "PIQP", "SCS", *SLOW_PEERS)
 TIGHT = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
+EXACT = {"eps_abs": 1e-13, "eps_rel": 0, "eps_duality_gap_abs": 1e-13, "eps_duality_gap_rel": 0}
+LAYERS = {
+    "its defaults": ("DIFFCP", {}),
+    "SCS at 1e-9": ("DIFFCP", {"eps": 1e-9}),
+    "Clarabel": ("DIFFCP", {"solve_method": "Clarabel"}),
+    "Moreau's active set": ("MOREAU", {"solver": "active_set"}),
+    "Moreau's interior point": ("MOREAU", {"solver": "ipm"}),
+    "Moreau's interior point at 1e-11": ("MOREAU", {"solver": "ipm", "ipm_settings": TIGHT}),
+}
+Layer = Callable[[list[jax.Array]], jax.Array]
 
 
 class Case(NamedTuple):
@@ -72,7 +83,25 @@ def portfolio(count: int, assets: int = 100, factors: int = 10) -> Case:
     return Case(cp.Problem(objective, [cp.sum(w) == 1, w >= 0, w <= 0.05]), w, history)
 
 
-CASES = {"controller": controller, "portfolio": portfolio}
+def factor(count: int, assets: int = 100, factors: int = 10) -> Case:
+    """A factor model whose loadings and risk aversion are parameters, so Q and A_eq both vary."""
+    rng = np.random.default_rng(0)
+    own_variance = rng.uniform(0.1, 0.3, assets) ** 2
+    w, exposure = cp.Variable(assets), cp.Variable(factors)
+    returns, loadings = cp.Parameter(assets), cp.Parameter((assets, factors))
+    aversion = cp.Parameter(nonneg=True)
+    risk = cp.sum_squares(exposure) + own_variance @ cp.square(w)
+    constraints = [exposure == loadings.T @ w, cp.sum(w) == 1, w >= 0, w <= 0.05]
+    history = {
+        returns: rng.normal(0.05, 0.03, assets) + rng.normal(0, 0.01, (count, assets)),
+        loadings: rng.normal(0, 0.1, loadings.shape)
+        + rng.normal(0, 0.02, (count, *loadings.shape)),
+        aversion: rng.uniform(2, 10, count),
+    }
+    return Case(cp.Problem(cp.Maximize(returns @ w - aversion * risk), constraints), w, history)
+
+
+CASES = {"controller": controller, "portfolio": portfolio, "factor": factor}
 
 
 def timed(function: Callable[[], Any], count: int) -> tuple[float, Any]:
@@ -128,45 +157,71 @@ def solving(case: Case, family: Any, model: qpjax.Model, test: dict[Any, np.ndar
     print(f"{np.mean(model.solve(family.at(test)).fell_back):.1%} fell back")
 
 
-def differentiating(case: Case, family: Any, model: qpjax.Model, test: dict[Any, Any]) -> None:
-    """Errors are of a derivative in one direction, against PIQP's central differences."""
+def layers(case: Case, family: Any, model: qpjax.Model) -> Iterator[tuple[str, Layer, bool]]:
+    """Each with its name, and whether it can be compiled."""
+    from cvxpy.reductions.solvers.conic_solvers.moreau_conif import MOREAU
     from cvxpylayers.jax import CvxpyLayer
 
-    rng, values = np.random.default_rng(1), [jnp.asarray(v[:LAYERED]) for v in test.values()]
+    # CVXPY 1.9.4 hands Moreau `w >= 0` apart from the rows, and cvxpylayers 1.2 then loses it.
+    MOREAU.DIR_CONE_KINDS = frozenset()
+
+    def ours(solve: Callable[..., qpjax.Solution], values: list[jax.Array]) -> jax.Array:
+        qp = family.at(dict(zip(case.history, values, strict=True)))
+        return family.variables(solve(qp))[case.decision]
+
+    yield "the model", functools.partial(ours, model.solve), True
+    yield "qpjax.solve", functools.partial(ours, qpjax.solve), True
+    for name, (solver, arguments) in LAYERS.items():
+        if importlib.util.find_spec(solver.lower()):
+            # A copy, since a layer alters what the problem has compiled.
+            problem = cp.Problem(case.problem.objective, case.problem.constraints)
+            leaves = list(case.history), [case.decision]
+            layer = CvxpyLayer(problem, *leaves, solver=solver, solver_args=arguments)
+            yield f"cvxpylayers, {name}", lambda values, f=layer: f(*values)[0], solver != "DIFFCP"
+
+
+def differentiating(case: Case, family: Any, model: qpjax.Model, test: dict[Any, Any]) -> None:
+    """Errors are against PIQP: of the decision, and of a derivative in a random direction."""
+    rng = np.random.default_rng(1)
     weights = rng.normal(size=case.decision.shape)
     direction = {parameter: rng.normal(size=batch.shape) for parameter, batch in test.items()}
 
-    def losses(step: float) -> np.ndarray:
+    def decisions(step: float) -> np.ndarray:
         moved = {parameter: test[parameter] + step * direction[parameter] for parameter in test}
-        answers = looped(case, moved, LAYERED, solver="PIQP", eps_abs=1e-12, eps_rel=0)
-        return np.array([np.sum(weights * answer[case.decision]) for answer in answers])
+        answers = looped(case, moved, LOOPED, solver="PIQP", **EXACT)
+        return np.array([answer[case.decision] for answer in answers])
 
-    expected = (losses(1e-6) - losses(-1e-6)) / 2e-6
+    def totals(batch: Any) -> np.ndarray:
+        return np.reshape(batch, (len(batch), -1)).sum(axis=1)[:LOOPED]
 
-    def report(name: str, layer: Callable[..., Any], prepare: Callable[..., Any]) -> None:
-        gradient = prepare(jax.grad(lambda values: jnp.sum(weights * layer(values))))
-        microseconds, found = timed(lambda: jax.block_until_ready(gradient(values)), LAYERED)
-        pairs = zip(found, direction.values(), strict=True)
-        slopes = sum(np.sum(part * along[:LAYERED], axis=1) for part, along in pairs)
+    best, expected = decisions(0), totals(weights * (decisions(1e-6) - decisions(-1e-6))) / 2e-6
+
+    def measure(layer: Layer, compiles: bool) -> tuple[list[float], str]:
+        def loss(values: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
+            decision = layer(values)
+            return jnp.sum(weights * decision), decision
+
+        count, times = TEST if compiles else LOOPED, []
+        for chosen, size in ((0, 1), (slice(count), count)):
+            values = [jnp.asarray(batch[chosen]) for batch in test.values()]
+            for function in (layer, jax.grad(loss, has_aux=True)):
+                call = functools.partial(jax.jit(function) if compiles else function, values)
+                microseconds, found = timed(lambda call=call: jax.block_until_ready(call()), size)
+                times.append(microseconds)
+        gradients, decision = found
+        pairs = zip(gradients, direction.values(), strict=True)
+        slopes = sum(totals(gradient * along[:count]) for gradient, along in pairs)
         errors = abs(slopes - expected) / np.abs(expected).mean()
-        accuracy = f"median error {np.median(errors):.0e}, worst {errors.max():.0e}"
-        print(f"| gradient by {name} | {microseconds:,.0f} | {accuracy} |")
+        error = np.abs(decision[:LOOPED] - best).max()
+        return times, f"{error:.0e} | {np.median(errors):.0e}, worst {errors.max():.0e}"
 
-    def ours(values: list[jax.Array]) -> jax.Array:
-        qp = family.at(dict(zip(test, values, strict=True)))
-        return family.variables(model.solve(qp))[case.decision]
-
-    report("the model", ours, jax.jit)
-    layer = CvxpyLayer(case.problem, list(test), [case.decision])
-    for name, arguments in {
-        "its defaults": {},
-        "SCS at 1e-9": {"eps": 1e-9},
-        "Clarabel": {"solve_method": "Clarabel"},
-        "Clarabel and dense derivatives": {"solve_method": "Clarabel", "mode": "dense"},
-    }.items():
-        # It cannot be compiled with these solvers.
-        theirs = lambda values, a=arguments: layer(*values, solver_args=a)[0]  # noqa: E731
-        report(f"cvxpylayers, with {name}", theirs, lambda function: function)
+    print(
+        "| layer, µs an instance | alone | with its gradient | in a batch | with its gradient "
+        "| error of x | of the gradient |"
+    )
+    for name, layer, compiles in layers(case, family, model):
+        times, accuracy = measure(layer, compiles)
+        print(f"| {name} | {' | '.join(f'{each:,.0f}' for each in times)} | {accuracy} |")
 
 
 def main(folder: str, *names: str) -> None:
