@@ -78,6 +78,19 @@ def many_variables(rng):
     return problem, {weights: rng.uniform(1, 2, (COUNT, 4, 5, 6))}
 
 
+def factor_model(rng, count=COUNT):
+    w, exposure = cp.Variable(8), cp.Variable(2)
+    returns, loadings, aversion = cp.Parameter(8), cp.Parameter((8, 2)), cp.Parameter(nonneg=True)
+    risk = cp.sum_squares(exposure) + rng.uniform(0.2, 0.5, 8) @ cp.square(w)
+    constraints = [exposure == loadings.T @ w, cp.sum(w) == 1, w >= 0, w <= 0.3]
+    history = {
+        returns: rng.normal(0, 0.5, (count, 8)),
+        loadings: rng.normal(size=(count, 8, 2)),
+        aversion: rng.uniform(1, 3, count),
+    }
+    return cp.Problem(cp.Maximize(returns @ w - aversion * risk), constraints), history
+
+
 def not_dpp(rng):
     x, p, q = cp.Variable(2), cp.Parameter(), cp.Parameter(value=2.0)
     objective = cp.Minimize(cp.sum_squares(x - p * q - 2))
@@ -108,5 +121,6 @@ TRACEABLE = [
     structured_parameters,
     complex_numbers,
     many_variables,
+    factor_model,
 ]
 EVERY = [*TRACEABLE, not_dpp, not_dpp_with_a_parameter_as_a_bound, with_a_callback]

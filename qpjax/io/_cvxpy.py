@@ -107,7 +107,8 @@ def from_cvxpy(
     **The QP's form.** Terms such as `sum_squares(x - target)` and `abs` add variables and
     constraints, so `qp.n` can exceed your count of variables. Inequalities on a single variable
     become bounds. With more than 100 variables, a diagonal Q is a `Diagonal`, and an LP's is None.
-    A matrix that `QP` would keep sparse is a `Sparse`, with the parameters in its values.
+    Any other Q, A or A_eq that a parameter of a DPP problem enters is a `Sparse`, whose pattern is
+    the same for all values. The rest are sparse where `QP` would keep a SciPy matrix so.
 
     Args:
         problem: A continuous problem that follows CVXPY's DCP rules.
@@ -154,10 +155,11 @@ def cvxpy_solver(model: Model | None = None) -> Any:
     failure raises `cvxpy.SolverError` with the reason. `problem.solver_stats.extra_stats` is the
     `Solution`, with its `gap_bound` and `fell_back`.
 
-    - With no model, it calls `qpjax.solve`, which compiles each new shape. JAX is switched to
-      float64 for the call, in every thread.
-    - With a model, it calls `model.solve`, in JAX's current precision. If the model has a k, `tol`
-      is 1e-6 by default, and the duals are NaN unless the instance fell back.
+    - The problem keeps a `qpjax.Solver` between calls, which takes `tol`, `max_iterations` and
+      `time_limit`. CVXPY's `warm_start=False` sets up a new one. Any other keyword, or a model
+      with a k, leads to `qpjax.solve` or `model.solve` instead.
+    - With no model it solves in float64, and with one in JAX's current precision. If the model has
+      a k, `tol` is 1e-6 by default, and the duals are NaN unless the instance fell back.
     - Without DPP, a coefficient that happens to be zero can make a row look like a bound. If the
       instance then has other rows than the model, it goes to `qpjax.solve`, and `fell_back` is set.
 

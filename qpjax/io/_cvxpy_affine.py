@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, Self, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -32,6 +33,7 @@ class Affine:
     constant: Float[np.ndarray, " entries"]
     weights: scipy.sparse.csr_array
     keys: tuple[int, ...]  # Of the only inputs that it depends on.
+    has_fixed_pattern: bool = False  # Whether other inputs can never need other places.
 
     @classmethod
     def of(
@@ -48,14 +50,34 @@ class Affine:
         """The array, in a form that `QP` takes. With `share`, a batch of repeats is one copy."""
         if not self.keys:
             return self._fixed
-        entries = self._entries([inputs[key] for key in self.keys])
+        entries = self.entries(inputs)
         traced = is_traced(entries)
         if share and not traced and entries.ndim == 2 and (entries == entries[0]).all():
             entries = entries[0]
-        if len(self.shape) == 2 and is_worth_keeping_sparse(self.shape, len(self.places)):
-            return Sparse(entries, *self._coordinates, self.shape)
+        if len(self.shape) == 2 and (
+            self.has_fixed_pattern or is_worth_keeping_sparse(self.shape, len(self.places))
+        ):
+            return self.sparse(entries)
         require_memory({name: (*entries.shape[:-1], *self.shape)})
         return self._spread(entries) if traced or entries.ndim == 2 else self._single(entries)
+
+    def entries(self, inputs: Inputs) -> Any:
+        """Those at `places`."""
+        if not (parts := [inputs[key] for key in self.keys]):
+            return self.constant
+        xp = jnp if is_traced(parts) else np
+        batch = max(part.shape[:-1] for part in parts)
+        vector = xp.concatenate([xp.broadcast_to(p, (*batch, p.shape[-1])) for p in parts], -1)
+        if xp is np:
+            return (self.weights @ vector.T).T + self.constant
+        return jnp.vectorize(self._traced, signature="(inputs)->(entries)")(vector)
+
+    def sparse(self, entries: Any) -> Sparse:
+        """Numbers stay numbers under `jit`, so that a model can see that it knows them."""
+        if is_traced(entries):
+            return Sparse(entries, *self._coordinates, self.shape)
+        with jax.ensure_compile_time_eval():
+            return Sparse(entries, *self._coordinates, self.shape)
 
     @functools.cached_property
     def _fixed(self) -> Any:
@@ -82,14 +104,6 @@ class Affine:
             array = np.zeros(flat)
             array[..., self.places] = entries
         return array.reshape((*batch, *self.shape))
-
-    def _entries(self, parts: list[Any]) -> Any:
-        xp = jnp if is_traced(parts) else np
-        batch = max(part.shape[:-1] for part in parts)
-        vector = xp.concatenate([xp.broadcast_to(p, (*batch, p.shape[-1])) for p in parts], -1)
-        if xp is np:
-            return (self.weights @ vector.T).T + self.constant
-        return jnp.vectorize(self._traced, signature="(inputs)->(entries)")(vector)
 
     def _traced(self, vector: Float[Array, " inputs"]) -> Float[Array, " entries"]:
         touched = np.flatnonzero(np.diff(self.weights.indptr))

@@ -29,6 +29,7 @@ class Entries:
     places: Int[np.ndarray, " entries"]  # In the flattened table.
     weights: scipy.sparse.csr_array
     sizes: dict[int, int]  # Of each input, by its key, in order.
+    has_fixed_pattern: bool = True  # Not if it was read from the numbers of some instances.
 
     @classmethod
     def of(cls, compiled: Any) -> Self:
@@ -86,7 +87,9 @@ class Entries:
         constants = scipy.sparse.csc_array(np.where(varies, 0, table[0])[:, None])
         weights = scipy.sparse.hstack([selection, constants], format="csr")
         sizes = {0: selection.shape[1]}
-        merged = dataclasses.replace(every[0], places=places, weights=weights, sizes=sizes)
+        merged = dataclasses.replace(
+            every[0], places=places, weights=weights, sizes=sizes, has_fixed_pattern=False
+        )
         return merged, table[:, varies]
 
     def through(self, matrix: scipy.sparse.csr_array, sizes: dict[int, int]) -> Self:
@@ -107,7 +110,8 @@ class Entries:
         row, column = self.coordinates
         chosen = np.isin(row, rows) & (column < self.n)
         places = np.searchsorted(rows, row[chosen]) * self.n + column[chosen]
-        return Affine.of((len(rows), self.n), places, sign * self.weights[chosen], self.sizes)
+        matrix = Affine.of((len(rows), self.n), places, sign * self.weights[chosen], self.sizes)
+        return dataclasses.replace(matrix, has_fixed_pattern=self.has_fixed_pattern)
 
     def vector(self, rows: Any, columns: Any, sign: int = 1) -> Affine:
         """The entries at these coordinates, which broadcast."""

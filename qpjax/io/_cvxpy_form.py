@@ -33,6 +33,10 @@ class Bounds:
     scales: Affine
     limits: Affine
 
+    @property
+    def keys(self) -> tuple[int, ...]:
+        return (*self.scales.keys, *self.limits.keys)
+
     def __call__(self, inputs: Inputs, name: str, *, share: bool = False) -> Any:
         each = self._each(self.scales(inputs, name), self.limits(inputs, name))
         if is_traced(each):
@@ -112,6 +116,26 @@ class Form:
         return {
             name: field(inputs, name, share=name.split(".")[0] in shared)
             for name, field in self.fields.items()
+        }
+
+    def is_like(self, other: "Form") -> bool:
+        """Whether they differ in their numbers alone."""
+        ours, theirs = self.entries, other.entries
+        return self is other or (
+            self.fields.keys() == other.fields.keys()
+            and (ours.n, ours.equalities) == (theirs.n, theirs.equalities)
+            and ours.inequalities == theirs.inequalities
+            and np.array_equal(ours.places, theirs.places)
+        )
+
+    def changes(self, inputs: Inputs, before: "Form") -> dict[str, Any]:
+        """For a `Solver` that holds an instance of `before`, which is like this form."""
+        return {
+            name.split(".")[0]: field.entries(inputs)
+            if isinstance(field, Affine) and field.keys and len(field.shape) == 2
+            else field(inputs, name)
+            for name, field in self.fields.items()
+            if field.keys or self is not before
         }
 
     def duals(self, inputs: Inputs, solution: Solution) -> Float[np.ndarray, " constraints"]:

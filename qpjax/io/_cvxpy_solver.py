@@ -18,10 +18,12 @@ from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from jaxtyping import Float
 
+from qpjax import native
+from qpjax.io._cvxpy_affine import Inputs
 from qpjax.io._cvxpy_entries import Entries
 from qpjax.io._cvxpy_form import Form, as_problem, require_numbers
 from qpjax.io._cvxpy_parameters import inputs_of
-from qpjax.learning import Model
+from qpjax.learning import Model, Solver
 from qpjax.problem import QP, Solution, Status
 from qpjax.solvers import solve
 
@@ -29,6 +31,7 @@ _NO_OPTIMUM = {Status.INFEASIBLE: cvxpy.INFEASIBLE, Status.UNBOUNDED: cvxpy.UNBO
 _EXACT_METHODS = ("face", "solver")
 # CVXPY's "optimal" promises more than a subspace gives by default.
 _DEFAULT_TOL = 1e-6
+_SOLVER_OPTIONS = {"tol", "max_iterations", "time_limit"}
 _SWITCHING = threading.Lock()
 
 
@@ -37,6 +40,21 @@ class Result:
     solution: Solution  # In NumPy.
     duals: Float[np.ndarray, " constraints"] | None
     seconds: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Kept:
+    """What a problem holds from one call to the next."""
+
+    program: Any
+    form: Form
+    settings: tuple[dict[str, Any], bool]  # The options, and whether JAX is in float64.
+    qp: QP  # Its matrices stay converted while it lives.
+    solver: Solver | None
+
+    def __reduce__(self) -> tuple[type[None], tuple[()]]:
+        """A copy of the problem starts afresh, since a `Solver` cannot be copied."""
+        return type(None), ()
 
 
 class CvxpySolver(QpSolver):
@@ -74,17 +92,26 @@ class CvxpySolver(QpSolver):
         solver_opts: dict[str, Any],
         solver_cache: dict[str, Any] | None = None,
     ) -> Result:
-        began, program, inputs = time.perf_counter(), data[keys.PARAM_PROB], data["inputs"]
+        began, inputs = time.perf_counter(), data["inputs"]
         cache = {} if solver_cache is None else solver_cache
-        known, form, _ = cache.get(self.name(), (None, None, None))
-        form = form if known is program else Form.of(Entries.of(program))
-        require_numbers(arrays := form.arrays(inputs))
         options = {key: value for key, value in solver_opts.items() if key != "use_quad_obj"}
-        # A model keeps the precision that `from_cvxpy` gave it.
-        with _in_float64() if self.model is None else contextlib.nullcontext():
-            qp = as_problem(arrays)
-            solution = jax.tree.map(np.asarray, self._solve(qp, options, has_inputs=bool(inputs)))
-        cache[self.name()] = program, form, qp  # Its matrices stay converted while it lives.
+        program, kept = data[keys.PARAM_PROB], cache.get(self.name())
+        form = kept.form if kept and kept.program is program else Form.of(Entries.of(program))
+        settings = options, jax.enable_x64.value
+        is_set_up = kept and kept.solver and kept.settings == settings and form.is_like(kept.form)
+        if warm_start and is_set_up:
+            require_numbers(changes := form.changes(inputs, kept.form))
+            qp, solver = kept.qp, kept.solver
+        else:
+            qp, changes = self._instance(form, inputs), {}
+            solver = self._solver_for(qp, options, has_inputs=bool(inputs))
+        solution = solver and solver.solve(**changes)
+        # `solve` may still take another solver's word for what the core cannot verify.
+        is_open = solution is None or solution.status == Status.ILL_CONDITIONED
+        if is_open and (solver is None or options.keys() <= {"tol"}):
+            qp = self._instance(form, inputs) if changes else qp
+            solution = self._solve_once(qp, options, has_inputs=bool(inputs))
+        cache[self.name()] = Kept(program, form, settings, qp, solver)
         duals = form.duals(inputs, solution) if solution.solved else None
         if duals is not None and self._has_subspace and not solution.fell_back:
             duals = np.full_like(duals, np.nan)  # They hold along the subspace only.
@@ -92,21 +119,33 @@ class CvxpySolver(QpSolver):
             print(f"{qp}: {solution.message}, after {solution.iterations} iterations")
         return Result(solution, duals, time.perf_counter() - began)
 
-    def _solve(self, qp: QP, options: dict[str, Any], *, has_inputs: bool) -> Solution:
-        if self.model is None:
-            return solve(qp, **options)
-        found = (qp.n, *(0 if limits is None else len(limits) for limits in (qp.b, qp.b_eq)))
-        fitted = (self.model.n, *(self.model._rows or ()))
-        if self.model.n is None or found == fitted:
-            defaults: dict[str, Any] = {"tol": _DEFAULT_TOL} if self._has_subspace else {}
-            return self.model.solve(qp, **(defaults | options))
-        # Without DPP only numbers arrive, and a zero among them can turn a row into a bound.
-        if not has_inputs and found[::2] == fitted[::2]:
-            return dataclasses.replace(solve(qp), fell_back=jnp.array(True))
-        raise ValueError(
-            "the model was not fitted on from_cvxpy of this problem, whose counts of variables, "
-            f"inequality rows and equalities are {found}, and not {fitted}"
-        )
+    def _precision(self) -> contextlib.AbstractContextManager[None]:
+        """A model keeps the precision that `from_cvxpy` gave it."""
+        return _in_float64() if self.model is None else contextlib.nullcontext()
+
+    def _instance(self, form: Form, inputs: Inputs) -> QP:
+        with self._precision():
+            require_numbers(arrays := form.arrays(inputs))
+            return as_problem(arrays)
+
+    def _solver_for(self, qp: QP, options: dict[str, Any], *, has_inputs: bool) -> Solver | None:
+        """None if it cannot do all that is asked."""
+        if self._has_subspace or options.keys() - _SOLVER_OPTIONS or not native.is_available():
+            return None
+        if self.model is not None and not _fits(self.model, qp, has_inputs=has_inputs):
+            return None
+        return Solver(qp, self.model, **options)
+
+    def _solve_once(self, qp: QP, options: dict[str, Any], *, has_inputs: bool) -> Solution:
+        with self._precision():
+            if self.model is None:
+                solution = solve(qp, **options)
+            elif _fits(self.model, qp, has_inputs=has_inputs):
+                defaults: dict[str, Any] = {"tol": _DEFAULT_TOL} if self._has_subspace else {}
+                solution = self.model.solve(qp, **(defaults | options))
+            else:
+                solution = dataclasses.replace(solve(qp), fell_back=jnp.array(True))
+            return jax.tree.map(np.asarray, solution)
 
     def invert(self, result: Result, inverse_data: Any) -> CvxpySolution:
         solution, status = result.solution, Status(int(result.solution.status))
@@ -122,6 +161,20 @@ class CvxpySolver(QpSolver):
         primal = {inverse_data[self.VAR_ID]: np.array(solution.x, float)}
         duals = get_dual_values(result.duals, extract_dual_value, inverse_data["constraints"])
         return CvxpySolution(cvxpy.OPTIMAL, float(solution.value), primal, duals, statistics)
+
+
+def _fits(model: Model, qp: QP, *, has_inputs: bool) -> bool:
+    found = (qp.n, *(0 if limits is None else len(limits) for limits in (qp.b, qp.b_eq)))
+    fitted = (model.n, *(model._rows or ()))
+    if model.n is None or found == fitted:
+        return True
+    # Without DPP only numbers arrive, and a zero among them can turn a row into a bound.
+    if not has_inputs and found[::2] == fitted[::2]:
+        return False
+    raise ValueError(
+        "the model was not fitted on from_cvxpy of this problem, whose counts of variables, "
+        f"inequality rows and equalities are {found}, and not {fitted}"
+    )
 
 
 @contextlib.contextmanager

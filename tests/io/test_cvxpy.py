@@ -1,4 +1,5 @@
 import dataclasses
+import pickle
 import re
 import sys
 import types
@@ -10,10 +11,6 @@ import pytest
 import scipy.sparse
 
 import qpjax
-from qpjax.problem._host import SparseForms
-from qpjax.problem._rows import block_sizes, split_duals
-from qpjax.solvers._on_host import solve_form
-from qpjax.solvers._piqp import Piqp
 
 cp = pytest.importorskip("cvxpy")
 problems = pytest.importorskip("cvxpy_problems")
@@ -25,17 +22,6 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:The problem has an expression with dimension greater than 2",
 )
 TIGHT = {"solver": "CLARABEL", "tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
-
-
-def solve_on_the_host(qp):
-    """Stands in for `qpjax.solve`, which would compile anew for every shape here."""
-    qp = jax.device_get(qp)
-    form = SparseForms(qp)[0]
-    found = solve_form(Piqp(), form, block_sizes(qp))
-    x, duals = found.x, split_duals(qp, found.z)
-    value = x @ form.matrices.Q @ x / 2 + qp.c @ x + qp.offset
-    rest = {"gap_bound": np.inf, "fell_back": False, "iterations": found.iterations}
-    return qpjax.Solution(x=x, value=value, status=found.status, **duals, **rest)
 
 
 def dense(value):
@@ -70,22 +56,19 @@ def instance(qp, index):
 
 
 @pytest.mark.parametrize("make", problems.EVERY)
-def test_the_family_and_the_solver_agree_with_clarabel(make, monkeypatch):
+def test_the_family_and_the_solver_agree_with_clarabel(make):
     problem, history = make(np.random.default_rng(0))
-    family, seen = qpjax.from_cvxpy(problem, parameters=history), []
+    family = qpjax.from_cvxpy(problem, parameters=history)
     assert all(parameter.value is None for parameter in history)
     assert_same(family.at(history), family.qp)
-    stand_in = lambda qp: seen.append(qp) or solve_on_the_host(qp)  # noqa: E731
-    monkeypatch.setattr("qpjax.io._cvxpy_solver.solve", stand_in)
+    other = cp.Problem(problem.objective, problem.constraints)  # It keeps our solver.
     for index in range(problems.COUNT):
         qp = family.at(assign(history, index))
         assert_same(qp, instance(family.qp, index))
-        expected, solution = answer(problem, **TIGHT), solve_on_the_host(qp)
+        expected, solution = answer(problem, **TIGHT), qpjax.solve(qp)
         found = [family.value(solution), *family.variables(solution).values()]
         assert_close(found, expected[: len(found)])
-        assert_close(answer(problem, solver=qpjax.cvxpy_solver()), expected)
-        if make is not problems.not_dpp:
-            assert_same(seen[-1], qp)
+        assert_close(answer(other, solver=qpjax.cvxpy_solver()), expected)
 
 
 @pytest.mark.parametrize("make", problems.TRACEABLE)
@@ -127,7 +110,7 @@ def test_what_does_not_vary_is_shared_and_single_variables_give_bounds():
     family = qpjax.from_cvxpy(problem, parameters={A: matrices, cap: caps})
     shapes = "QP(Q=(3, 3), c=(3,), A=(2, 3), b=(2,), lb=(3,), ub=(4, 3), offset=())"
     assert repr(family.qp) == repr(family.at({A: matrices, cap: caps})) == shapes
-    assert family.at({A: matrices[0], cap: caps}).A is family.qp.A
+    assert family.at({A: matrices[0], cap: caps}).A.pattern is family.qp.A.pattern
     np.testing.assert_array_equal(family.qp.ub, caps / 2)
 
 
@@ -236,6 +219,65 @@ def test_statuses_and_options():
         problem.solve(solver=qpjax.cvxpy_solver(), max_iterations=0)
 
 
+@pytest.fixture
+def solvers(monkeypatch):
+    """Each `Solver` that `cvxpy_solver` sets up."""
+    made = []
+
+    def make(*args, **options):
+        made.append(qpjax.Solver(*args, **options))
+        return made[-1]
+
+    monkeypatch.setattr("qpjax.io._cvxpy_solver.Solver", make)
+    return made
+
+
+@pytest.mark.parametrize("options", [{}, {"ignore_dpp": True}])
+def test_a_problem_keeps_its_solver_until_it_is_asked_for_another(options, solvers):
+    problem, history = problems.factor_model(np.random.default_rng(0))
+    other = cp.Problem(problem.objective, problem.constraints)
+
+    def check(problem, **more):
+        found = answer(problem, solver=qpjax.cvxpy_solver(), **options, **more)
+        assert_close(found, expected)
+        return len(solvers)
+
+    for index in range(problems.COUNT):
+        assign(history, index)
+        expected = answer(other, **TIGHT)
+        assert check(problem) == 1
+    assert [check(problem, warm_start=False), check(problem)] == [2, 2]
+    assert [check(problem, tol=1e-10), check(problem, tol=1e-10)] == [3, 3]
+    assert pickle.dumps(problem)  # As a pool of processes would.
+    assert check(problem, gamma=1e-12) == 3  # A `Solver` has no such option.
+    with pytest.raises(cp.SolverError, match="iteration limit"):
+        check(problem, max_iterations=1)
+
+
+def test_a_kept_solver_outlives_bad_values(solvers):
+    x, cap = cp.Variable(2, nonneg=True), cp.Parameter()
+    row = cp.Parameter(2, value=[1.0, 0.0])
+    problem = cp.Problem(cp.Maximize(cp.sum(x)), [row @ x <= cap])
+    cap.value = 1.0
+    assert problem.solve(solver=qpjax.cvxpy_solver()) == np.inf
+    row.value = [1.0, np.inf]
+    with pytest.raises(ValueError, match="inf in the QP's A"):
+        problem.solve(solver=qpjax.cvxpy_solver())
+    row.value = [1.0, 0.5]
+    for cap.value, expected in ((-1.0, -np.inf), (1.0, 2.0)):
+        assert problem.solve(solver=qpjax.cvxpy_solver()) == pytest.approx(expected)
+    assert len(solvers) == 1
+
+
+def test_without_dpp_a_new_sign_or_pattern_is_noticed():
+    x, p = cp.Variable(2), cp.Parameter(3)
+    constraints = [p[0] * p[2] * x[0] <= 1, p[1] * p[2] * x[0] + x[1] <= 1]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 3)), constraints)
+    other = cp.Problem(problem.objective, constraints)
+    for p.value in np.array([[1.0, 1, 1], [2, 3, 1], [-2, 3, 1], [2, 0, 1], [2, 1, 1]]):
+        assert_close(answer(problem, solver=qpjax.cvxpy_solver()), answer(other, **TIGHT))
+
+
 def test_cvxpy_is_imported_only_when_it_is_needed(monkeypatch):
     at_the_top = re.compile(r"^(from|import) (cvxpy|qpjax\.io\._cvxpy_solver)\b", re.MULTILINE)
     files = Path(qpjax.__file__).parent.rglob("*.py")
@@ -281,8 +323,7 @@ def test_a_subspace_gives_no_duals(manual):
     assert all(np.isnan(constraint.dual_value).all() for constraint in manual.problem.constraints)
 
 
-def test_without_dpp_a_model_is_used_where_the_rows_match(manual, monkeypatch):
-    monkeypatch.setattr("qpjax.io._cvxpy_solver.solve", solve_on_the_host)
+def test_without_dpp_a_model_is_used_where_the_rows_match(manual):
     manual.returns.value, scale = manual.today, cp.Parameter(value=1.0)
     objective = cp.Maximize(scale * manual.returns @ manual.weights - manual.risk)
     for extra in ([], [manual.weights[0] + manual.weights[1] <= 0.5]):
