@@ -7,7 +7,7 @@ from qpjax.native._layout import Layout
 from qpjax.native._library import Accuracy, Field, is_available
 from qpjax.native._linear_maps import linear_map_items
 from qpjax.native._loop import Loop
-from qpjax.native._plan import Plan, pack
+from qpjax.native._plan import Plan, merged, pack
 from qpjax.native._stages import (
     RESUMING,
     Facts,

@@ -1,6 +1,6 @@
 """A plan: the arrays that tell the core how to solve a family, in the order that it reads them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -31,6 +31,33 @@ def pack(items: Iterable[Any]) -> Plan:
         parts += [size, np.zeros(before, np.uint8), data, np.zeros(-data.size % 8, np.uint8)]
         end += sum(map(len, parts[-4:]))
     return np.concatenate(parts, out=aligned(end))
+
+
+def merged(plans: Iterable[Plan]) -> tuple[Plan, list[int]]:
+    """All in one array, with where each begins. A long array that repeats is stored once."""
+    whole, starts, known = bytearray(), [], dict[bytes, int]()
+    for plan in plans:
+        whole += bytes(-len(whole) % _ALIGNMENT)
+        starts.append(len(whole))
+        for data in _arrays(plan):
+            length = known[data] - len(whole) - 8 if data in known else len(data)
+            whole += np.int64(length).tobytes()
+            if length >= _ALIGNMENT:
+                whole += bytes(-len(whole) % _ALIGNMENT)
+                known[data] = len(whole)
+            if length > 0:
+                whole += data + bytes(-length % 8)
+    return np.frombuffer(whole, np.uint8), starts
+
+
+def _arrays(plan: Plan) -> Iterator[bytes]:
+    """As `read_array` finds them."""
+    at = 0
+    while at < len(plan):
+        size, at = int(plan[at : at + 8].view(np.int64)[0]), at + 8
+        at += -at % _ALIGNMENT if size >= _ALIGNMENT else 0
+        yield plan[at : at + size].tobytes()
+        at += size + -size % 8
 
 
 def aligned(size: int) -> UInt8[np.ndarray, " size"]:

@@ -2,7 +2,8 @@
  *
  * A plan is a row of arrays, each behind its length in bytes, and padded to eight bytes. One that
  * fills a cache line begins at one. Every `read_` function here has a counterpart in Python, which
- * lists the same arrays in the same order.
+ * lists the same arrays in the same order. A negative length stands for an array of an earlier
+ * plan, which lies that far back.
  */
 #ifndef QPJAX_PLAN_H
 #define QPJAX_PLAN_H
@@ -21,6 +22,8 @@ static inline const void *read_array(Reader *reader)
     int64_t bytes;
     memcpy(&bytes, reader->next, sizeof bytes);
     const char *array = reader->next + sizeof bytes;
+    if (bytes < 0)
+        return (reader->next = array) + bytes;
     if (bytes >= 64)
         array += (64 - (array - reader->first) % 64) % 64;
     reader->next = array + (bytes + 7) / 8 * 8;
