@@ -1,83 +1,166 @@
-"""The exported C solver, one instance at a time, beside the fastest established solver.
+"""The exported C, one instance after another, beside `qpjax.Solver` and CVXPYgen's code.
 
-    taskset -c 0 python experiments/c_speed.py DATA NAME...
+    taskset -c 0 python experiments/c_speed.py WORKLOADS NAME... [--cvxpygen SOLVER...]
 
-The arguments are as for headline.py, whose models it shares. The C is compiled by `cc -O2`, and
-called through ctypes, whose overhead counts.
+WORKLOADS is as for stream_speed.py. All the C is compiled with the same flags, and called through
+ctypes, whose overhead counts. A step's time is the median of five passes. The error is the worse of
+the relative gap and the violation. CVXPYgen gets the loosest tolerance at which nineteen in twenty
+of its answers are within 1e-6.
 """
 
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import argparse
 import ctypes
+import importlib
+import re
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from judge import Judge
-from real import TRAIN, fitted, instances, take, varies
+from real import TEST, TRAIN, Fields
 
 import qpjax
 
-PASSES = 5
-VECTORS = ("c", "b", "b_eq", "lb", "ub", "offset")
-HEADINGS = (
-    "family, proven, gap, violation, mean µs, median, 99th percentile, "
-    "best peer, speed-up, solver.c MB, compile s"
-)
+PASSES, ACCURACY, SHARE = 5, 1e-6, 0.95
+PASS_SECONDS = 3  # A slow peer gets fewer instances.
+Step = Callable[[int], np.ndarray]
 
 
-def compiled(model: qpjax.Model, folder: Path) -> tuple[Any, float]:
-    """`qpjax_solve`, and the seconds that it took to compile."""
-    model.export(folder)
-    began = time.perf_counter()
-    command = "cc -std=c99 -O2 -fPIC -shared solver.c -lm -o solver.so"
-    subprocess.run(command.split(), cwd=folder, check=True)
-    solve = ctypes.CDLL(str(folder / "solver.so")).qpjax_solve
-    solve.argtypes = ctypes.c_void_p, ctypes.c_void_p
-    return solve, time.perf_counter() - began
+def workloads(name: str) -> Any:
+    return importlib.import_module(name)
 
 
-def one_pass(solve: Any, data: np.ndarray, X: np.ndarray) -> tuple[list[int], list[float]]:
-    """Each instance's status and microseconds."""
-    statuses, times = [], []
-    for row, x in zip(data, X, strict=True):
-        addresses, began = (row.ctypes.data, x.ctypes.data), time.perf_counter()
-        statuses.append(solve(*addresses))
-        times.append(1e6 * (time.perf_counter() - began))
-    return statuses, times
-
-
-def measured(folder: str, name: str, scratch: Path) -> list[str]:
-    fields = instances(folder, name)
-    model, test = fitted(name, fields), take(fields, slice(TRAIN, None))
-    data = np.column_stack([test[key] for key in VECTORS if varies(test, key)])
-    data, X = np.ascontiguousarray(data, float), np.zeros((len(data), model.n))
-
-    solve, compile_seconds = compiled(model, scratch)
-    passes = [one_pass(solve, data, X) for _ in range(PASSES)]
-    proven, judge = np.flatnonzero(np.equal(passes[-1][0], 0)), Judge(test)
-    times = np.median([times for _, times in passes], axis=0)
-    errors = judge.gaps(X).max(), judge.violations(X).max()
-    peer_seconds, peer, _ = judge.best_stock()
-    return [
-        name,
-        f"{len(proven)} of {len(X)}",
-        *(f"{error:.0e}" for error in errors),
-        *(f"{value:.0f}" for value in (times.mean(), *np.percentile(times, [50, 99]))),
-        peer,
-        f"{1e6 * peer_seconds / times.mean():.0f}",
-        f"{(scratch / 'solver.c').stat().st_size / 1e6:.1f}",
-        f"{compile_seconds:.1f}",
+def timed(begin: Callable[[], Step], test: Fields, best: np.ndarray, passes: int = PASSES) -> Any:
+    """The microseconds and the error of each step but the first. `begin` makes a new solver."""
+    X, times, count = best.copy(), np.zeros((passes, len(best))), len(best)
+    for row in times:
+        step = begin()
+        for index in range(count):
+            began = time.perf_counter()
+            x = step(index)
+            row[index], X[index] = time.perf_counter() - began, x
+            if row.sum() > PASS_SECONDS:
+                count = index + 1
+                break
+    ones = (slice(index, index + 1) for index in range(1, count))
+    errors = [
+        np.max(workloads("score").errors(workloads("peers").take(test, one), X[one], best[one]))
+        for one in ones
     ]
+    return 1e6 * np.median(times, axis=0)[1:count], np.nan_to_num(errors, nan=np.inf)
+
+
+def ours(model: qpjax.Model, test: Fields, folder: Path, flags: str) -> dict[str, Callable]:
+    model.export(folder)
+    began, header = time.perf_counter(), (folder / "solver.h").read_text()
+    command = f"cc -std=c99 {flags} -fPIC -shared solver.c -lm -o solver.so"
+    subprocess.run(command.split(), cwd=folder, check=True)
+    sizes = re.findall(r"([\d,]+) (?:bytes of RAM|for a solution|bytes of constants)", header)
+    ram, solution_bytes, constants = (int(size.replace(",", "")) for size in sizes)
+    print(
+        f"RAM {ram / 1e6:.2f} MB, constants {constants / 1e6:.2f} MB, "
+        f"solver.c {(folder / 'solver.c').stat().st_size / 1e6:.1f} MB, "
+        f"compiled in {time.perf_counter() - began:.0f} s"
+    )
+    library = ctypes.CDLL(str(folder / "solver.so"))
+    library.qpjax_solve.argtypes = [ctypes.c_void_p] * 2
+    library.qpjax_solve_next.argtypes = [ctypes.c_void_p] * 3
+
+    arrays, build = workloads("score").split(test)
+    changes = [dict(zip(arrays, rows, strict=True)) for rows in zip(*arrays.values(), strict=True)]
+    named = {name.upper(): array.reshape(len(changes), -1) for name, array in arrays.items()}
+    data = np.hstack([named[name] for name in re.findall(r"#define QPJAX_(\w+)_START", header)])
+    rows = [row.ctypes.data_as(ctypes.c_void_p) for row in np.ascontiguousarray(data, float)]
+    workspace, solution = (ctypes.create_string_buffer(size) for size in (ram, solution_bytes))
+    x = np.frombuffer(solution, count=model.n)  # A solution begins with it.
+
+    def alone(index: int) -> np.ndarray:
+        library.qpjax_solve(rows[index], solution)
+        return x
+
+    def following(index: int) -> np.ndarray:
+        library.qpjax_solve_next(workspace, rows[index], solution)
+        return x
+
+    def new_stream() -> Step:
+        ctypes.memset(solution, 0, solution_bytes)
+        return following
+
+    def new_solver() -> Step:
+        solver = qpjax.Solver(build(changes[0]), model=model)
+        return lambda index: solver.solve(**changes[index]).x
+
+    return {"qpjax_solve_next": new_stream, "qpjax_solve": lambda: alone, "Solver": new_solver}
+
+
+def generated(
+    solvers: list[str], test: Fields, best: np.ndarray, folder: Path, flags: str
+) -> Iterator[tuple[str, Callable]]:
+    from generated_peer import Family
+
+    peers = workloads("peers")
+    family = Family([peers.filled(peers.take(test, index)) for index in range(len(best))])
+    rows = [row.ctypes.data_as(ctypes.c_void_p) for row in family.data]
+    x = np.zeros(family.n)
+    for solver in solvers:
+        library = family.compiled(solver, folder, flags)
+
+        def step(index: int, library: Any = library, address: int = x.ctypes.data) -> np.ndarray:
+            library.step(rows[index], address)
+            return x
+
+        for tolerance in 10.0 ** -np.arange(4, 12):
+            library.set_tolerance(tolerance)
+            if np.mean(timed(lambda step=step: step, test, best, 1)[1] <= ACCURACY) >= SHARE:
+                break
+        yield f"CVXPYgen, {solver} at {tolerance:.0e}", lambda step=step: step
+
+
+def report(name: str, arguments: argparse.Namespace, folder: Path) -> None:
+    score, peers = workloads("score"), workloads("peers")
+    fields, solutions = score.references((score.STREAMS | score.WORKLOADS)[name](TRAIN + TEST))
+    arrays, build = score.split(peers.take(fields, slice(-TEST)))
+    test, best = peers.take(fields, slice(-TEST, None)), solutions[-TEST:]
+    model = qpjax.fit(build(arrays), progress=False)
+
+    def line(label: str, begin: Callable) -> None:
+        times, errors = timed(begin, test, best)
+        figures = f"mean {times.mean():,.1f} µs, slowest {times.max():,.0f}"
+        print(f"  {label}: {figures}, worst error {errors.max():.0e}", flush=True)
+
+    print(name, end=": ")
+    for contender in ours(model, test, folder / "ours", arguments.flags).items():
+        line(*contender)
+    if arguments.cvxpygen:
+        for contender in generated(arguments.cvxpygen, test, best, folder, arguments.flags):
+            line(*contender)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("workloads", type=Path, metavar="WORKLOADS")
+    parser.add_argument("names", nargs="+", metavar="NAME")
+    parser.add_argument("--cvxpygen", nargs="+", choices=("OSQP", "ECOS", "QOCOGEN"))
+    parser.add_argument("--flags", default="-O3 -march=native", help="default: %(default)s")
+    arguments = parser.parse_args()
+    if not (arguments.workloads / "streams.py").exists():
+        parser.error(f"{arguments.workloads} has no streams.py")
+    sys.path.insert(0, str(arguments.workloads))
+    known = workloads("score").STREAMS | workloads("score").WORKLOADS
+    if unknown := set(arguments.names) - set(known):
+        parser.error(f"{', '.join(sorted(unknown))} is not one of {', '.join(known)}")
+    for name in arguments.names:
+        with tempfile.TemporaryDirectory() as folder:
+            report(name, arguments, Path(folder))
 
 
 if __name__ == "__main__":
-    if len(sys.argv) < 3:
-        sys.exit(__doc__)
-    print(HEADINGS)
-    for name in sys.argv[2:]:
-        with tempfile.TemporaryDirectory() as scratch:
-            row = measured(sys.argv[1], name, Path(scratch))
-        print(", ".join(row), flush=True)
+    main()

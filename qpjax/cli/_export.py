@@ -10,7 +10,7 @@ from qpjax.learning import load
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "model", type=Path, metavar="MODEL", help="a face model, saved by qpjax fit with no -k"
+        "model", type=Path, metavar="MODEL", help="an exact model, saved by qpjax fit with no -k"
     )
     parser.add_argument(
         "--out", type=Path, required=True, metavar="DIR", help="a new or empty folder"

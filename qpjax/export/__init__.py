@@ -1,3 +1,3 @@
-"""A fitted face model as C source. `solver.c` is the algorithm, and the rest writes its data."""
+"""An exact model as C source: the core's own files, with the model's plans as data."""
 
 from qpjax.export._folder import export_solver

@@ -3,56 +3,49 @@
 import math
 import string
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Shaped
 
-_TYPES = {"float64": "double", "float32": "float", "int64": "int", "int32": "int"}
-_TYPES |= {"int8": "signed char", "bool": "signed char"}
-_PER_LINE = 8
-# Not quotes or backslashes, nor the question marks of trigraphs, nor the stars of comments.
-_PLAIN = frozenset((string.ascii_letters + string.digits + " _-+.,:;=()[]<>").encode())
+_PER_LINE, _BYTES_PER_LINE = 8, 256
+# Not quotes or backslashes, the question marks of trigraphs, the stars of comments, or the digits
+# that would lengthen an escape.
+_PLAIN = string.ascii_letters + "89 _-+.,:;=()[]<>{}!#%&'/^|~"
+_SPELLINGS = [chr(byte) if chr(byte) in _PLAIN else f"\\{byte:o}" for byte in range(256)]
+_IN_A_NAME = [chr(b) if chr(b) in _PLAIN + string.digits else f"\\{b:03o}" for b in range(256)]
 
 
-def initialiser(value: Any, depth: int = 0) -> str:
-    """A mapping is a struct, and an array a pointer to its entries."""
-    if isinstance(value, Mapping):
-        indent = "    " * depth
-        members = (f"{indent}    .{k} = {initialiser(v, depth + 1)},\n" for k, v in value.items())
-        return "{\n" + "".join(members) + indent + "}"
-    if np.ndim(value):
-        return f"(const {_TYPES[value.dtype.name]}[]){numbers(value)}"
-    return _double(float(value)) if np.asarray(value).dtype.kind == "f" else str(int(value))
+def designated(members: Mapping[str, str]) -> str:
+    """From each designator, such as `.start` or `[C]`, to its initialiser."""
+    return "{" + ", ".join(f"{name} = {value}" for name, value in members.items()) + "}"
 
 
-def numbers(array: Shaped[np.ndarray, "..."]) -> str:
+def numbers(array: Shaped[np.ndarray, " _"]) -> str:
     """They are read back to the last bit. C has no empty arrays, so an empty one holds a zero."""
-    if array.dtype == np.float32:
-        words = [f"{number!s}f" for number in array.ravel()]
-    elif array.dtype.kind == "f":
-        words = list(map(_double, array.ravel().tolist()))
-    else:
-        words = list(map(str, array.ravel().astype(int).tolist()))
-    return _braced(words or ["0"], _PER_LINE * (1 if array.dtype.kind == "f" else 4))
+    return _braced(list(map(number, array.tolist())) or ["0"])
+
+
+def number(value: float) -> str:
+    if math.isfinite(value):
+        return repr(value)
+    return "NAN" if math.isnan(value) else "HUGE_VAL" if value > 0 else "-HUGE_VAL"
+
+
+def raw(data: bytes) -> str:
+    """As one string, which compiles five times as fast as a list of numbers."""
+    lines = (data[at : at + _BYTES_PER_LINE] for at in range(0, len(data), _BYTES_PER_LINE))
+    return "\n".join(_quoted(line, _SPELLINGS) for line in lines)
 
 
 def strings(texts: Sequence[str]) -> str:
     """In UTF-8, with an octal escape for each byte that could be taken for anything but text."""
-
-    def quoted(text: str) -> str:
-        encoded = text.encode("utf-8", "backslashreplace")
-        return '"' + "".join(chr(b) if b in _PLAIN else f"\\{b:03o}" for b in encoded) + '"'
-
-    return _braced(list(map(quoted, texts)), _PER_LINE)
+    return _braced([_quoted(t.encode("utf-8", "backslashreplace"), _IN_A_NAME) for t in texts])
 
 
-def _double(number: float) -> str:
-    if math.isfinite(number):
-        return repr(number) if number else "0"  # An integer compiles faster.
-    return "NAN" if math.isnan(number) else "HUGE_VAL" if number > 0 else "-HUGE_VAL"
+def _quoted(data: bytes, spellings: list[str]) -> str:
+    return '"' + data.decode("latin-1").translate(spellings) + '"'
 
 
-def _braced(words: list[str], per_line: int) -> str:
-    lines = (",".join(words[start : start + per_line]) for start in range(0, len(words), per_line))
+def _braced(words: list[str]) -> str:
+    lines = (",".join(words[at : at + _PER_LINE]) for at in range(0, len(words), _PER_LINE))
     return "{" + ",\n".join(lines) + "}"

@@ -10,7 +10,6 @@ from qpjax.faces._observations import Observations
 from qpjax.faces._past import Past, evenly, own_data
 from qpjax.faces._planner import Planner
 from qpjax.faces._reference import Reference
-from qpjax.faces._rounding import variable_units
 from qpjax.faces._sparse_blueprint import SparseBlueprint
 from qpjax.faces._splitting import StepSizes
 from qpjax.faces._stage import Stage

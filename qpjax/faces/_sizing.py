@@ -18,14 +18,12 @@ def wide(seen: Observations) -> Blueprint | None:
     return _blueprint(seen, np.inf)
 
 
-def narrow(
-    seen: Observations, reference: Reference | None = None, *, limited: bool = True
-) -> Blueprint | None:
+def narrow(seen: Observations, reference: Reference | None = None) -> Blueprint | None:
     """With the constraints that changed state in the past, and those that came near to it.
 
     `reference` is that of `wide` for the same observations, which saves finding it again.
     """
-    return _blueprint(seen, seen.reach, limited, reference)
+    return _blueprint(seen, seen.reach, reference=reference)
 
 
 def untrained(seen: Observations) -> Blueprint | None:

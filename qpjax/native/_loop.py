@@ -13,6 +13,13 @@ from qpjax.native._plan import Plan, aligned
 from qpjax.problem import QP
 
 
+def loop_memory(plan: Plan) -> int:
+    """The bytes that a stage works in."""
+    core = library()
+    assert core is not None
+    return int(core.qpjax_loop_memory(plan.ctypes.data))
+
+
 class Loop:
     """It reads the QP's NumPy arrays at each solve, so a change is made by writing into them.
 
@@ -43,7 +50,7 @@ class Loop:
         batch.single = qp.c.dtype.itemsize == 4
         self.found = Found(*(None if a is None else a[None] for a in outputs[:5]), *outputs[5:])
 
-        memories = [aligned(core.qpjax_loop_memory(plan.ctypes.data)) for plan in plans]
+        memories = [aligned(loop_memory(plan)) for plan in plans]
         for memory in memories:
             memory.fill(0)  # So that no step waits for the system to find the pages.
         pairs = zip(plans, memories, strict=True)

@@ -33,8 +33,8 @@ def pack(items: Iterable[Any]) -> Plan:
     return np.concatenate(parts, out=aligned(end))
 
 
-def merged(plans: Iterable[Plan]) -> tuple[Plan, list[int]]:
-    """All in one array, with where each begins. A long array that repeats is stored once."""
+def merged(plans: Iterable[Plan]) -> tuple[bytes, list[int]]:
+    """All in a row, with where each begins. A long array that repeats is stored once."""
     whole, starts, known = bytearray(), [], dict[bytes, int]()
     for plan in plans:
         whole += bytes(-len(whole) % _ALIGNMENT)
@@ -47,7 +47,7 @@ def merged(plans: Iterable[Plan]) -> tuple[Plan, list[int]]:
                 known[data] = len(whole)
             if length > 0:
                 whole += data + bytes(-length % 8)
-    return np.frombuffer(whole, np.uint8), starts
+    return bytes(whole), starts
 
 
 def _arrays(plan: Plan) -> Iterator[bytes]:

@@ -159,12 +159,26 @@ def untrained_plans(
     form: Form, *, has_start: bool = False, as_fallback: bool = False
 ) -> Iterator[Plan]:
     """Those that solve any instance. Each is made when it is asked for."""
+    for strategy, most_gap in _untrained_stages(form, has_start, as_fallback):
+        yield _general_plan(form, strategy, most_gap=most_gap)
+
+
+def fallback_plans(layout: Layout) -> list[Plan]:
+    """The same, for a layout that holds some of the matrices."""
+    stages = _untrained_stages(layout.form, has_start=False, as_fallback=True)
+    return [sparse_plan(layout, strategy, Facts(most_gap=gap)) for strategy, gap in stages]
+
+
+def _untrained_stages(
+    form: Form, has_start: bool, as_fallback: bool
+) -> Iterator[tuple[Strategy, float]]:
+    """Each one's strategy, and the largest gap that it accepts."""
     if suits_active_set(form):
-        yield _general_plan(form, Strategy(by_active_set=True))
+        yield Strategy(by_active_set=True), np.inf
     elif has_start:
-        yield _general_plan(form, Strategy(rounds=4, most_iterations=0, resumes=True))
+        yield Strategy(rounds=4, most_iterations=0, resumes=True), np.inf
     for strategy in (_FIRST, *_LAST_RESORTS):
-        yield _general_plan(form, strategy, most_gap=_FALLBACK_GAP if as_fallback else np.inf)
+        yield strategy, _FALLBACK_GAP if as_fallback else np.inf
 
 
 class LoopPlans(NamedTuple):

@@ -1,17 +1,22 @@
-"""The compiled solver against PIQP and closed forms, under the sanitizers."""
+"""The compiled solver against PIQP and closed forms."""
 
 import dataclasses
+import json
+import re
+from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 import scipy.optimize
-import scipy.sparse
-from reference import piqp_optima, piqp_solve
+from exact_forms import every_form
+from reference import dense_hessian, piqp_optima
 
 import qpjax
-from qpjax import Status, faces
-from qpjax.export._folder import export_solver
+from qpjax import Status
+
+STORED = Path(__file__).parents[1] / "released" / "stored" / "v2"
 
 
 def assert_optimal(found, batch, optima, *, rtol=1e-8):
@@ -27,24 +32,29 @@ def changed(batch, **entries):
     return batch.replace(**{k: getattr(batch, k).at[i].set(v) for k, (i, v) in entries.items()})
 
 
+def rows_of(found, index):
+    return SimpleNamespace(**{name: part[index] for name, part in vars(found).items()})
+
+
+def assert_primal_and_dual(found, batch):
+    assert_optimal(found, batch, piqp_optima(batch), rtol=1e-6)
+    for index, qp in enumerate(jax.device_get(batch)):
+        one = rows_of(found, index)
+        slope = dense_hessian(qp) @ one.x + qp.c - one.dual_lb + one.dual_ub
+        for matrix, dual in ((qp.A, one.dual_ineq), (qp.A_eq, one.dual_eq)):
+            slope += 0 if matrix is None else dual @ matrix
+        np.testing.assert_allclose(slope, 0, atol=1e-4)
+    assert all(np.all(dual >= 0) for dual in (found.dual_ineq, found.dual_lb, found.dual_ub))
+
+
 @pytest.fixture(scope="module")
-def solve(model, sanitized, tmp_path_factory):
-    model.export(folder := tmp_path_factory.mktemp("fitted"))
-    return sanitized(folder)
+def compiled(model, exported):
+    return exported(model, sanitized=True)
 
 
-@pytest.fixture
-def untrained(sanitized, tmp_path):
-    """The solver of a dictionary with no neighbours, which takes far less time than a fit."""
-
-    def build(train, x=None, adjust=lambda blueprint: blueprint):
-        train = jax.tree.map(np.asarray, train)
-        x = np.array([piqp_solve(train[i])[0] for i in range(train.batch_size)]) if x is None else x
-        seen = faces.Observations.of(faces.Structure.of(train), train, x)
-        export_solver(seen.structure, adjust(faces.sizing.narrow(seen)), tmp_path, overwrite=True)
-        return sanitized(tmp_path)
-
-    return build
+@pytest.fixture(scope="module")
+def solve(compiled):
+    return compiled.solve
 
 
 @pytest.mark.parametrize("spread", [1.0, 30.0])
@@ -105,98 +115,91 @@ def test_numbers_that_overflow_end_with_no_false_proof(solve, instances):
     assert np.all(batch.violation(found.x)[found.status == 0] <= 1e-8)
 
 
-def test_a_degenerate_lp_with_ties_and_a_redundant_equality(untrained):
-    rng, ones, eye = np.random.default_rng(0), np.ones((1, 4)), np.eye(4)
-    supply = rng.integers(1, 4, (60, 4))
-    problems = qpjax.QP(
-        None,
-        rng.integers(1, 4, (60, 16)),
-        A_eq=np.vstack([np.kron(eye, ones), np.kron(ones, eye)]),
-        b_eq=np.hstack([supply, rng.permuted(supply, axis=1)]),
-        lb=0,
+def test_a_stream_gives_the_multipliers_and_goes_on_after_a_failure(compiled, instances):
+    good = instances(6, 40, 3.0)
+    found = compiled.stream(changed(good, c=((5, 0), np.nan), b_eq=((9, 0), 1e3)))
+    assert found.status[[5, 9]].tolist() == [Status.INVALID_DATA, Status.INFEASIBLE]
+    for part in ("x", "dual_lb", "dual_ub", "dual_ineq", "dual_eq"):
+        assert np.isnan(getattr(found, part)[[5, 9]]).all()
+    others = np.delete(np.arange(40), [5, 9])
+    assert_primal_and_dual(rows_of(found, others), good[others])
+    assert found.again[others].sum() < found.iterations[others].sum() / 4
+
+
+def test_a_controller_whose_matrices_change(exported):
+    models = every_form(controller(40, seed=0))
+    model = next(m for m in models if m._engine.blueprints[0].strategy.rounds)
+    compiled, test = exported(model, sanitized=True), controller(20, seed=1)
+    found = compiled.stream(test)
+    assert_primal_and_dual(found, densified(test))
+    assert not found.fell_back.any()
+    assert found.again.sum() < compiled.solve(test).iterations.sum()
+
+    source = (compiled.folder / "solver.c").read_text()
+    for axis in ("rows", "columns"):
+        (places,) = re.findall(rf"qpjax_A_eq_{axis}\[\d+\] = {{(.*?)}}", source, re.DOTALL)
+        assert list(map(int, places.split(","))) == getattr(test.A_eq, axis).tolist()
+
+    bent = test.replace(Q=qpjax.Diagonal(test.Q.diagonal.at[3].multiply(-1)))
+    assert compiled.solve(bent).status.tolist() == [0] * 3 + [Status.NON_CONVEX] + [0] * 16
+
+
+def controller(count, seed):
+    """A cart with a drifting drag. Its positions are followed by its forces."""
+    rng, steps = np.random.default_rng(seed), 20
+    now, ones = np.arange(steps), np.ones((count, steps))
+    drag, gain = rng.uniform([0.85, 0.4], [1, 0.5], (count, 2)).T[:, :, None] * ones
+    rows, columns = np.r_[now, now, now[1:]], np.r_[steps + now, now, now[:-1]]
+    A_eq = qpjax.Sparse(np.c_[-gain, ones, -drag[:, 1:]], rows, columns, (steps, 2 * steps))
+    return qpjax.QP(
+        qpjax.Diagonal(np.c_[ones, gain]),
+        np.repeat([-1.0, 0], steps),
+        A_eq=A_eq,
+        b_eq=rng.uniform(-1.5, -0.5, (count, 1)) * (now == 0),
+        lb=np.repeat([-9, -0.6], steps),
+        ub=np.repeat([0.9, 0.6], steps),
     )
-    solve, test = untrained(problems[:20]), problems[20:]
-    assert_optimal(solve(test), test, piqp_optima(test))
-    unbalanced = solve(changed(test, b_eq=(np.s_[:, 0], 4)))
-    assert np.all(unbalanced.status == Status.INFEASIBLE)
 
 
-def test_unbounded_instances(untrained):
+def densified(batch):
+    return batch.replace(A_eq=batch.A_eq.todense())
+
+
+def test_a_dense_matrix_may_have_entries_where_training_had_none(exported):
+    rng, n = np.random.default_rng(0), 20
+    Q = qpjax.LowRank(rng.normal(size=(30, n, 2)), rng.uniform(1, 2, (30, n)))
+    A = np.eye(n) * rng.uniform(1, 2, (30, 1, n))
+    A[20:] += rng.normal(size=(10, n, n))
+    problems = qpjax.QP(Q, rng.normal(size=n), A, np.full(n, 0.1))
+    found = exported(qpjax.fit(problems[:20], progress=False)).stream(problems[20:])
+    assert_primal_and_dual(found, problems[20:])
+
+
+def test_unbounded_instances_are_left_to_the_fallback(exported):
     """x0 may grow along with x1, and nothing sees x2 - x3."""
     Q = qpjax.LowRank(np.array([[0.0], [0], [1], [1]]), np.zeros(4))
     costs = np.array([[1, 1, -1, -1], [-1, 2, 3, 3], [-2, 1, 1, 1], [1, 1, 1, 1.001]])
-    lb = [0, 0, -np.inf, -np.inf]
-    problems = qpjax.QP(Q, costs, [[1.0, -1, 0, 0]], [1.0], lb=lb)
-    found = untrained(problems[:2], np.array([[0, 0, 0.5, 0.5], [1, 0, -1.5, -1.5]]))(problems)
+    problems = qpjax.QP(Q, costs, [[1.0, -1, 0, 0]], [1.0], lb=[0, 0, -np.inf, -np.inf])
+    found = exported(qpjax.fit(problems[:2], progress=False)).stream(problems)
     assert found.status.tolist() == [0, 0, Status.UNBOUNDED, Status.UNBOUNDED]
+    assert found.fell_back.tolist() == [0, 0, 1, 1]
     np.testing.assert_allclose(found.value, [-0.5, -5.5, -np.inf, -np.inf])
 
 
-def test_one_huge_variable_excuses_no_other_row(untrained):
-    """x0 is in units of 1e9, and the first two rows ask for `-b[1] ≤ x1 + x2 ≤ b[0]`."""
-    rng, units = np.random.default_rng(0), np.array([1e9, 1, 1])
-    A = np.array([[0.0, 1, 1], [0, -2, -2], [1, 1, 0]])
-    c, b = rng.normal(size=(40, 3)) - [3, 0, 0], rng.uniform(0.5, 1, (40, 3))
-    plain = qpjax.QP(np.eye(3), c, A, b)
-    problems = qpjax.QP(np.diag(units**-2), c / units, A / units, b)
-    solve = untrained(problems[:20], np.array([piqp_solve(qp)[0] for qp in plain[:20]]) * units)
-    assert_optimal(solve(problems), problems, piqp_optima(plain))
-    assert solve(changed(problems, b=(np.s_[:, 1], -2 * b[:, 0] - 1e-4))).status.all()
+@pytest.mark.parametrize("kind", ["solver", "splitting_then_pivots"])
+def test_a_stored_model_of_version_2(exported, kind):
+    family = json.loads((STORED / "facts.json").read_text("utf-8"))[kind]["family"]
+    with np.load(STORED / "instances" / f"{family}.npz") as fields:
+        test = qpjax.QP(**fields)
+    found = exported(qpjax.load(STORED / "models" / kind)).solve(test)
+    assert_optimal(found, test, piqp_optima(test), rtol=1e-6)
 
 
-def test_one_variable_that_never_left_its_bound_in_training(untrained):
-    costs = np.array([[1.0], [2], [-0.5], [-3]])
-    problems = qpjax.QP(np.eye(1), costs, lb=0, ub=2)
-    found = untrained(problems[:2])(problems)
-    np.testing.assert_allclose(found.x, np.clip(-costs, 0, 2), atol=1e-6)
-
-
-@pytest.mark.parametrize("past_the_limits", [False, True])
-def test_a_controller_with_two_sided_rows_and_a_disturbance_never_seen(
-    untrained, sanitized, monkeypatch, tmp_path, past_the_limits
-):
-    rng, steps = np.random.default_rng(0), 12
-    eye, change = np.eye(steps), np.eye(steps) - np.eye(steps, k=-1)
-    ramps, b_eq = np.hstack([change, 0 * eye])[1:], rng.normal(size=(40, 1)) * eye[0]
-    b_eq[30:, 5] = 1
-    limit = np.repeat([0.3, np.inf], steps)
-    problems = qpjax.QP(
-        scipy.sparse.eye_array(2 * steps),
-        np.zeros(2 * steps),
-        np.vstack([ramps, -ramps]),
-        np.full(2 * steps - 2, 0.1),
-        A_eq=np.hstack([-eye, change]),
-        b_eq=b_eq,
-        lb=-limit,
-        ub=limit,
-    )
-    train, test = problems[:20], problems[20:]
-    if past_the_limits:  # Then the fit chooses a sparse stage, and the export makes a dictionary.
-        monkeypatch.setattr(faces.sizing, "MOST_ENTRIES", 1)
-        model = qpjax.fit(train, progress=False)
-        assert "its own factorisation" in str(model.report)
-        model.export(tmp_path)
-    solve = sanitized(tmp_path) if past_the_limits else untrained(train)
-    assert_optimal(solve(test), test, piqp_optima(test))
-
-
-def test_splitting_steps_before_pivots_and_alone(untrained):
-    rng, n = np.random.default_rng(0), 30
-    factor = rng.normal(size=(n, n))
-    problems = qpjax.QP(factor @ factor.T / n + np.eye(n), rng.normal(size=(40, n)), lb=0, ub=1)
-    test, sizes = problems[20:], faces.StepSizes.plain(jax.numpy.zeros(n))
-    optima = piqp_optima(test)
-
-    def with_steps(**settings):
-        adjust = lambda blueprint: dataclasses.replace(blueprint, step_sizes=sizes, **settings)  # noqa: E731
-        return untrained(problems[:20], adjust=adjust)(test)
-
-    before = with_steps(most_steps=30)
-    assert_optimal(before, test, optima)
-    assert 30 <= before.iterations.mean() < 30.5
-    alone = with_steps(most_steps=400, capacity=0, enough=1.0)
-    assert_optimal(alone, test, optima, rtol=1e-6)
-    # They stop early, so the proof of the gap is all that stands behind these answers.
-    assert np.median(alone.gap_bound) > 1e-10
-    assert np.all(alone.gap_bound <= 1e-6 * np.abs(optima))
-    assert_optimal(with_steps(most_steps=1, capacity=0), test, optima)
+def test_a_model_that_did_not_note_what_varies_takes_every_vector(exported):
+    model = qpjax.load(STORED / "face")
+    model._engine.structure = dataclasses.replace(model._engine.structure, varying_fields=())
+    costs, prices = 1 + 0.7 * np.arange(12), np.linspace(1.6, 3.0, 6)
+    x = np.clip(prices[:, None] - costs, 0, 0.9)
+    loads = x.sum(axis=1, keepdims=True)
+    test = qpjax.QP(np.eye(12), costs, A_eq=np.ones((1, 12)), b_eq=loads, lb=0, ub=0.9)
+    np.testing.assert_allclose(exported(model).solve(test).x, x, atol=1e-7)

@@ -254,11 +254,6 @@ def test_a_stored_model_of_version_3_solves_and_learns_more(test):
     assert_proven(model.update(test).solve(test), test)
 
 
-def test_matrices_that_vary_are_not_exported(pivots, tmp_path):
-    with pytest.raises(ValueError, match="differ in A and A_eq"):
-        pivots.export(tmp_path)
-
-
 @pytest.mark.parametrize("varying", [True, False])
 def test_without_the_core_a_fit_works_through_jax(varying, test, monkeypatch, tmp_path):
     train = stream(3 * BATCH, seed=0)

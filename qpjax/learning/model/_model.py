@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from qpjax._atomic import expanded
 from qpjax.export import export_solver
 from qpjax.learning.data import row_counts
-from qpjax.learning.exact import ExactEngine, exportable, updated
+from qpjax.learning.exact import DEFAULT_TOL, ExactEngine, model_accuracy, updated
 from qpjax.learning.model._engine import SubspaceEngine
 from qpjax.learning.model._storage import read_model, write_model
 from qpjax.learning.report import Report
@@ -243,19 +243,20 @@ class Model:
     ) -> None:
         """Writes an exact model as C99: `solver.c`, `solver.h` and `example.c`.
 
-        The C uses a dictionary. If the fit chose none, one is made from the past instances.
+        The C is the core's own source, with this model's plans. It allocates nothing.
 
         Args:
             folder: One that is not empty needs `overwrite`, which replaces those three files.
             prefix: Begins every public name in the C.
 
         Raises:
-            ValueError: For any model but an exact one whose matrices are shared, with the reason.
+            ValueError: For a model with a k, or one whose Q is not convex.
         """
-        engine = self._exact_engine("exported", "the C solver uses faces and not a fixed subspace")
+        engine = self._exact_engine("exported", "the C solver has no fixed subspace")
         export_solver(
             engine.structure,
-            exportable(engine),
+            engine.loop_plans,
+            model_accuracy(np.dtype(float), DEFAULT_TOL),
             expanded(folder),
             prefix=prefix,
             variable_names=self.variable_names,

@@ -50,7 +50,7 @@ static int choose_route(Loop *loop)
 {
     int best = loop->openings;
     for (int route = 0; route < loop->openings; route++)
-        best = loop->costs[route] < loop->costs[best] ? route : best;
+        best = loop->costs[route] <= loop->costs[best] ? route : best;
     if (loop->costs[best] == 0 || !loop->openings || loop->waited++ < loop->wait)
         return best;
     loop->waited = 0;
