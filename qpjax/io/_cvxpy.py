@@ -1,74 +1,20 @@
 """The ways in from CVXPY, which is imported only when one of them is called."""
 
-import dataclasses
-from collections.abc import Container, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
-from jaxtyping import Array, Float
 
 from qpjax.io._cvxpy_compiled import Compiled
+from qpjax.io._cvxpy_family import CvxpyFamily, batched
 from qpjax.io._cvxpy_form import as_problem, require_numbers
-from qpjax.io._cvxpy_parameters import Parameter, batch_size, find
-from qpjax.io._cvxpy_variables import ByVariable
+from qpjax.io._cvxpy_parameters import Parameter, checked_batch_size, find
 from qpjax.learning import Model
-from qpjax.problem import AXES, QP, Solution, varying_fields, with_batch_axis
+from qpjax.problem import AXES
 from qpjax.solvers import is_traced
 
 if TYPE_CHECKING:
     import cvxpy
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, eq=False)
-class CvxpyFamily:
-    """What `from_cvxpy` returns: `qp`, more instances like it, and the way back to CVXPY."""
-
-    qp: QP
-    _maximise: bool = dataclasses.field(repr=False)
-    _compiled: Compiled = dataclasses.field(repr=False)
-    _fixed: dict[Parameter, np.ndarray] = dataclasses.field(repr=False)
-    _varying: tuple[Parameter, ...] = dataclasses.field(repr=False)
-
-    def at(self, parameters: Mapping[Any, Any]) -> QP:
-        """The instance, or the batch, with these values. It has the form of `qp`.
-
-        For a DPP problem it makes no call into CVXPY, and works under `jit`, `vmap` and `grad`.
-
-        >>> import cvxpy as cp
-        >>> x, price = cp.Variable(2, nonneg=True), cp.Parameter(2)
-        >>> problem = cp.Problem(cp.Minimize(price @ x))
-        >>> family = qpjax.from_cvxpy(problem, parameters={price: np.ones((5, 2))})
-        >>> jax.jit(lambda value: family.at({price: value}))(jnp.array([3.0, 4.0])).c.tolist()
-        [3.0, 4.0]
-
-        Args:
-            parameters: From each parameter, or its name, to a value or a batch of values. Those
-                that `from_cvxpy` was given are needed. The rest keep the value that they had then.
-        """
-        given = find((*self._varying, *self._fixed), parameters)
-        for parameter in self._varying:
-            if parameter not in given:
-                raise ValueError(f"parameter {parameter.name} varies, so it needs a value")
-        size = batch_size(given, optional=True)
-        form, inputs = self._compiled.at(self._fixed | given, size)
-        shared: Container[str] = AXES.keys() - varying_fields(self.qp)
-        return _batched(as_problem(form.arrays(inputs, shared)), size)
-
-    def value(self, solution: Solution) -> Float[Array, "*batch"]:
-        """The objective in the problem's own sense."""
-        return -solution.value if self._maximise else solution.value
-
-    def variables(self, solution: Solution) -> dict["cvxpy.Variable", Any]:
-        """The value of each variable, behind any batch axis. NaN where an instance is unsolved.
-
-        They are NumPy arrays, except under `jit`, `vmap` and `grad`.
-        """
-        x = solution.x if is_traced(solution.x) else np.asarray(solution.x, dtype=np.float64)
-        if x.shape[-1] != self.qp.n:
-            raise ValueError(f"the solution has n = {x.shape[-1]}, but the QP has n = {self.qp.n}")
-        return ByVariable((each.leaf, each.read(x)) for each in self._compiled.variables)
 
 
 def from_cvxpy(
@@ -84,7 +30,7 @@ def from_cvxpy(
     >>> qpjax.from_cvxpy(problem, parameters={floor: [1.0, 2.0]}).qp.lb.tolist()
     [[1.0], [2.0]]
 
-    The result has four members.
+    The result has five members.
 
     - `qp` is always a minimisation. `fit` and both `solve`s also take the result in its place.
     - `at({parameter: values})` gives new instances in the same form. It needs every parameter that
@@ -92,16 +38,17 @@ def from_cvxpy(
       may be mixed.
     - `variables(solution)` is a dictionary from each CVXPY variable to its values, which are NaN
       where an instance is unsolved.
+    - `duals(solution)` is likewise one from each constraint to its dual values, with CVXPY's signs.
     - `value(solution)` is the objective, in the problem's own sense.
 
     **Parameters.** A key is a parameter or its name. Use names in a dictionary that is an argument
-    of `jit` or `grad`, since JAX sorts the keys. A value outside its parameter's sign or bounds
-    raises an error, or when traced gives that instance the status `INVALID_DATA`. `at` takes the
-    symmetric part of a symmetric parameter, and only the declared entries of a diagonal or sparse
-    one.
+    of `jit` or `grad`, since JAX sorts the keys. A value that breaks its parameter's attributes
+    raises an error. When it is traced, one outside the sign or the bounds gives that instance the
+    status `INVALID_DATA`, and `at` takes the symmetric part of a symmetric parameter, and only the
+    declared entries of a diagonal or sparse one.
 
     **Tracing.** A problem that follows CVXPY's DPP rules is compiled once. `at` then makes no call
-    into CVXPY, and it, `variables` and `value` work under `jit`, `vmap` and `grad`. Any other
+    into CVXPY, and all four methods work under `jit`, `vmap` and `grad`. Any other
     problem is compiled for each instance, and cannot be traced. Nor can one with a `CallbackParam`.
 
     **The QP's form.** Terms such as `sum_squares(x - target)` and `abs` add variables and
@@ -133,12 +80,13 @@ def from_cvxpy(
         if parameter.get() is None:
             raise ValueError(f"parameter {parameter.name} has no value")
         fixed[parameter] = np.array(parameter.array(parameter.get()))
-    size = batch_size(given, optional=False)
+        parameter.require_attributes(fixed[parameter])
+    size = checked_batch_size(given, optional=False)
 
     compiled, inputs = Compiled.of(problem, fixed | given, callbacks, size)
     require_numbers(arrays := compiled.form.arrays(inputs, shared=AXES))
     maximise = isinstance(problem.objective, cvxpy.Maximize)
-    return CvxpyFamily(_batched(as_problem(arrays), size), maximise, compiled, fixed, tuple(given))
+    return CvxpyFamily(batched(as_problem(arrays), size), maximise, compiled, fixed, tuple(given))
 
 
 def cvxpy_solver(model: Model | None = None) -> Any:
@@ -175,10 +123,6 @@ def cvxpy_solver(model: Model | None = None) -> Any:
     from qpjax.io._cvxpy_solver import CvxpySolver
 
     return CvxpySolver(model)
-
-
-def _batched(qp: QP, size: int | None) -> QP:
-    return qp if size is None else with_batch_axis(qp, size)
 
 
 def _cvxpy() -> Any:

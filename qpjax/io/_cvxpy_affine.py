@@ -49,7 +49,7 @@ class Affine:
     def __call__(self, inputs: Inputs, name: str, *, share: bool = False) -> Any:
         """The array, in a form that `QP` takes. With `share`, a batch of repeats is one copy."""
         if not self.keys:
-            return self._fixed
+            return self.at_zero
         entries = self.entries(inputs)
         traced = is_traced(entries)
         if share and not traced and entries.ndim == 2 and (entries == entries[0]).all():
@@ -57,7 +57,7 @@ class Affine:
         if len(self.shape) == 2 and (
             self.has_fixed_pattern or is_worth_keeping_sparse(self.shape, len(self.places))
         ):
-            return self.sparse(entries)
+            return self._sparse(entries)
         require_memory({name: (*entries.shape[:-1], *self.shape)})
         return self._spread(entries) if traced or entries.ndim == 2 else self._single(entries)
 
@@ -72,7 +72,7 @@ class Affine:
             return (self.weights @ vector.T).T + self.constant
         return jnp.vectorize(self._traced, signature="(inputs)->(entries)")(vector)
 
-    def sparse(self, entries: Any) -> Sparse:
+    def _sparse(self, entries: Any) -> Sparse:
         """Numbers stay numbers under `jit`, so that a model can see that it knows them."""
         if is_traced(entries):
             return Sparse(entries, *self._coordinates, self.shape)
@@ -80,7 +80,8 @@ class Affine:
             return Sparse(entries, *self._coordinates, self.shape)
 
     @functools.cached_property
-    def _fixed(self) -> Any:
+    def at_zero(self) -> Any:
+        """The array where every input is zero."""
         return self._single(self.constant)
 
     @functools.cached_property

@@ -10,7 +10,7 @@ from qpjax.io._cvxpy_affine import Inputs
 from qpjax.io._cvxpy_entries import Entries
 from qpjax.io._cvxpy_form import Form
 from qpjax.io._cvxpy_parameters import Parameter, assigning, dense, inputs_of, lowering
-from qpjax.io._cvxpy_variables import Variable
+from qpjax.io._cvxpy_variables import Constraint, Variable
 from qpjax.solvers import is_traced
 
 
@@ -20,6 +20,7 @@ class Compiled:
     form: Form
     is_dpp: bool
     variables: tuple[Variable, ...]
+    constraints: tuple[Constraint, ...]
     callbacks: tuple[Parameter, ...]  # Those whose values CVXPY computes from the others'.
 
     @classmethod
@@ -37,8 +38,9 @@ class Compiled:
         problem = type(problem)(problem.objective, problem.constraints)
         with assigning(values, size) as instances:
             next(instances)
-            program, reductions = _reduced(problem)
+            program, reductions, inverses = _reduced(problem)
             variables = Variable.all_of(problem, program, reductions)
+            constraints = Constraint.all_of(problem, program, reductions, inverses)
             is_dpp = not any(isinstance(reduction, EvalParams) for reduction in reductions)
             each = [_as_it_stands(program)]
             for _ in instances:  # CVXPY checks each value as it is set.
@@ -53,6 +55,7 @@ class Compiled:
             form=Form.of(entries),
             is_dpp=is_dpp,
             variables=variables,
+            constraints=constraints,
             callbacks=callbacks,
         )
         return compiled, compiled.at(values, size)[1] if is_dpp else {0: table}
@@ -82,19 +85,20 @@ def _as_it_stands(program: Any) -> tuple[Entries, Inputs]:
     return Entries.of(program), inputs_of(program)
 
 
-def _reduced(problem: Any) -> tuple[Any, list[Any]]:
-    """CVXPY's `ParamConeProg`, and the reductions that lead to it."""
+def _reduced(problem: Any) -> tuple[Any, list[Any], list[Any]]:
+    """CVXPY's `ParamConeProg`, the reductions that lead to it, and what each needs to go back."""
     import cvxpy
 
     from qpjax.io._cvxpy_solver import CvxpySolver
 
     try:
-        data, chain, _ = problem.get_problem_data(CvxpySolver(None))
+        data, chain, inverses = problem.get_problem_data(CvxpySolver(None))
     except cvxpy.DCPError as error:
         raise ValueError(f"CVXPY cannot reduce the problem to a QP: {error}") from error
     except cvxpy.SolverError as error:
         raise ValueError(
-            "CVXPY cannot reduce the problem to a QP: it needs a cone, as a 2-norm, a logarithm "
-            "or a square in a constraint does"
+            "CVXPY cannot reduce the problem to a QP: it needs a cone, as a 2-norm, a logarithm, "
+            "a complex number's modulus or a square in a constraint does, or integer variables, as "
+            "a FiniteSet does"
         ) from error
-    return data[cvxpy.settings.PARAM_PROB], chain.reductions[:-1]
+    return data[cvxpy.settings.PARAM_PROB], chain.reductions[:-1], inverses[:-1]

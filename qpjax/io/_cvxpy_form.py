@@ -14,65 +14,13 @@ import scipy.sparse
 from jaxtyping import Float, Int
 
 from qpjax.io._cvxpy_affine import Affine, Inputs
+from qpjax.io._cvxpy_bounds import Bounds
 from qpjax.io._cvxpy_entries import Entries
-from qpjax.problem import INFINITY, QP, Diagonal, Solution, Sparse
+from qpjax.problem import QP, Diagonal, Solution, Sparse
 from qpjax.solvers import is_traced
 
 # With more variables than this, a Q that is diagonal or zero is not written out as a matrix.
 _SMALL = 100
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Bounds:
-    """The inequalities `scales * (sign * x[columns]) ≤ limits`, where a scale is positive."""
-
-    sign: int
-    n: int
-    rows: Int[np.ndarray, " rows"]  # Among the inequalities.
-    columns: Int[np.ndarray, " rows"]
-    scales: Affine
-    limits: Affine
-
-    @property
-    def keys(self) -> tuple[int, ...]:
-        return (*self.scales.keys, *self.limits.keys)
-
-    def __call__(self, inputs: Inputs, name: str, *, share: bool = False) -> Any:
-        each = self._each(self.scales(inputs, name), self.limits(inputs, name))
-        if is_traced(each):
-            free = jnp.full((*each.shape[:-1], self.n), jnp.inf)
-            return self.sign * free.at[..., self.columns].min(each)
-        bounds = self.sign * self._tightest(each)
-        return bounds[0] if share and bounds.ndim == 2 and (bounds == bounds[0]).all() else bounds
-
-    def _each(self, scales: Any, limits: Any) -> Any:
-        xp = jnp if is_traced(scales, limits) else np
-        scales, limits = xp.broadcast_arrays(scales, limits)
-        infinite, idle = abs(limits) >= INFINITY, scales <= 0
-        # Only finite numbers are divided, or else NaN would reach the derivatives.
-        ratios = xp.where(infinite, 0, limits) / xp.where(idle, 1, scales)
-        impossible = (limits < 0) & (scales >= 0)
-        absent = (infinite | idle) & ~xp.isnan(ratios)
-        return xp.where(absent, xp.where(impossible, -np.inf, np.inf), ratios)
-
-    def _tightest(self, each: Float[np.ndarray, "*batch rows"]) -> Float[np.ndarray, "*batch n"]:
-        bounds = np.full((*each.shape[:-1], self.n), np.inf)
-        with np.errstate(invalid="ignore"):
-            np.minimum.at(bounds, (..., self.columns), each)  # type: ignore[arg-type]
-        return bounds
-
-    def duals(self, inputs: Inputs, of_bounds: np.ndarray) -> Float[np.ndarray, " rows"]:
-        """A bound's dual goes to its tightest row, and in a tie to the last.
-
-        CVXPY puts the rows of a variable's attributes first, and reports no duals for them.
-        """
-        scales = self.scales(inputs, "bounds")
-        each = self._each(scales, self.limits(inputs, "bounds"))
-        tight = np.flatnonzero((each == self._tightest(each)[self.columns]) & np.isfinite(each))
-        columns, last = np.unique(self.columns[tight[::-1]], return_index=True)
-        duals, chosen = np.zeros(len(self.rows)), tight[::-1][last]
-        duals[chosen] = of_bounds[columns] / scales[chosen]
-        return duals
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -138,15 +86,32 @@ class Form:
             if field.keys or self is not before
         }
 
-    def duals(self, inputs: Inputs, solution: Solution) -> Float[np.ndarray, " constraints"]:
-        """Of one instance, for the equalities and then the inequalities, in CVXPY's order."""
-        duals = np.zeros(self.entries.inequalities)
-        if solution.dual_ineq is not None:
-            duals[self.general] = solution.dual_ineq
-        for name, field in self.fields.items():
-            if isinstance(field, Bounds):
-                duals[field.rows] += field.duals(inputs, getattr(solution, f"dual_{name}"))
-        return duals if solution.dual_eq is None else np.concatenate([solution.dual_eq, duals])
+    @property
+    def bounds(self) -> dict[str, Bounds]:
+        return {name: field for name, field in self.fields.items() if isinstance(field, Bounds)}
+
+    def duals(self, inputs: Inputs, solution: Solution) -> Float[Any, "*batch constraints"]:
+        """For the equalities and then the inequalities, in CVXPY's order."""
+        top = self.entries.equalities
+        self._require_own(solution)
+        parts = [(np.arange(top), solution.dual_eq), (top + self.general, solution.dual_ineq)]
+        for name, field in self.bounds.items():
+            parts.append((top + field.rows, field.duals(inputs, getattr(solution, f"dual_{name}"))))
+        xp = jnp if is_traced(parts) else np
+        duals: Any = xp.zeros((*solution.x.shape[:-1], top + self.entries.inequalities))
+        for rows, part in (pair for pair in parts if len(pair[0])):
+            if xp is np:
+                duals[..., rows] += part
+            else:
+                duals = duals.at[..., rows].add(part, unique_indices=True)
+        return duals
+
+    def _require_own(self, solution: Solution) -> None:
+        lengths = {"dual_eq": self.entries.equalities, "dual_ineq": len(self.general)}
+        for name, length in (lengths | {f"dual_{b}": self.entries.n for b in self.bounds}).items():
+            found = 0 if (dual := getattr(solution, name)) is None else dual.shape[-1]
+            if found != length:
+                raise ValueError(f"the solution's {name} has {found} entries, and not {length}")
 
 
 def as_problem(arrays: dict[str, Any]) -> QP:

@@ -9,12 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from qpjax.io._cvxpy_attributes import SLACK, Attributes
 from qpjax.io._notes import blaming
 from qpjax.problem import as_floats
 from qpjax.solvers import is_traced
-
-# CVXPY lets a value miss its parameter's sign or bounds by this much.
-_SLACK = 1e-10
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -27,6 +25,7 @@ class Parameter:
     shape: tuple[int, ...]
     is_complex: bool
     limits: tuple[Any, Any] | None  # From its sign or its bounds.
+    attributes: Attributes
 
     @classmethod
     def of(cls, leaf: Any) -> Self:
@@ -41,7 +40,8 @@ class Parameter:
             name=leaf.name(),
             shape=leaf.shape,
             is_complex=leaf.is_complex(),
-            limits=(lower - _SLACK, upper + _SLACK) if limited else None,
+            limits=(lower - SLACK, upper + SLACK) if limited else None,
+            attributes=Attributes.of(leaf),
         )
 
     def array(self, value: Any) -> Any:
@@ -59,6 +59,18 @@ class Parameter:
 
     def batch_of(self, array: Any) -> tuple[int, ...]:
         return array.shape[: array.ndim - len(self.shape)]
+
+    def require_attributes(self, array: Any) -> None:
+        """The QP takes only the part of a value that they allow, so the rest must be zero."""
+        if is_traced(array):
+            return
+        batch = self.batch_of(array)
+        for demand, broken in self.attributes.faults(array if batch else array[None]):
+            if broken.any():
+                where = f"instance {np.nonzero(broken)[0][0]}, " if batch else ""
+                raise ValueError(
+                    f"{where}parameter {self.name}: the value must be {demand}, as it was declared"
+                )
 
     def flat(self, array: Any) -> Any:
         """As an input. Beyond its limits the QP would stand for another problem."""
@@ -88,9 +100,8 @@ class Parameter:
             self.leaf.save_value(None)
         elif pattern is None:
             self.leaf.value = value
-        elif np.count_nonzero(kept := dense(value)[pattern]) < np.count_nonzero(dense(value)):
-            raise ValueError("the value must be zero outside the sparsity pattern")
         else:
+            kept = dense(value)[pattern]
             self.leaf.value_sparse = scipy.sparse.coo_array((kept, pattern), self.shape)
 
 
@@ -125,8 +136,8 @@ def find(parameters: tuple[Parameter, ...], given: Mapping[Any, Any]) -> dict[Pa
     return found
 
 
-def batch_size(values: Mapping[Parameter, Any], *, optional: bool) -> int | None:
-    """Checks the shapes. If the batch axis is `optional`, a value without one is shared."""
+def checked_batch_size(values: Mapping[Parameter, Any], *, optional: bool) -> int | None:
+    """Checks shapes and attributes. An `optional` batch axis may be absent, for a shared value."""
     size = next((len(v) for p, v in values.items() if v.ndim > len(p.shape)), None)
     for parameter, value in values.items():
         is_batch = bool(size) and value.shape == (size, *parameter.shape)
@@ -136,6 +147,7 @@ def batch_size(values: Mapping[Parameter, Any], *, optional: bool) -> int | None
                 f"shape {parameter.shape}{', alone or' if optional else ''} behind a batch axis "
                 "that is not empty, and of one length for all parameters"
             )
+        parameter.require_attributes(value)
     return size
 
 

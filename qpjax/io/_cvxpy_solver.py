@@ -81,6 +81,7 @@ class CvxpySolver(QpSolver):
 
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         """CVXPY's own matrices would not show which of their zeros are there for good."""
+        _require_a_qp(problem)
         inverse = {self.VAR_ID: problem.x.id, "constraints": problem.constraints}
         return {keys.PARAM_PROB: problem, "inputs": inputs_of(problem)}, inverse
 
@@ -98,8 +99,8 @@ class CvxpySolver(QpSolver):
         program, kept = data[keys.PARAM_PROB], cache.get(self.name())
         form = kept.form if kept and kept.program is program else Form.of(Entries.of(program))
         settings = options, jax.enable_x64.value
-        is_set_up = kept and kept.solver and kept.settings == settings and form.is_like(kept.form)
-        if warm_start and is_set_up:
+        is_set_up = kept and kept.solver and kept.settings == settings
+        if warm_start and kept and is_set_up and form.is_like(kept.form):
             require_numbers(changes := form.changes(inputs, kept.form))
             qp, solver = kept.qp, kept.solver
         else:
@@ -161,6 +162,22 @@ class CvxpySolver(QpSolver):
         primal = {inverse_data[self.VAR_ID]: np.array(solution.x, float)}
         duals = get_dual_values(result.duals, extract_dual_value, inverse_data["constraints"])
         return CvxpySolution(cvxpy.OPTIMAL, float(solution.value), primal, duals, statistics)
+
+
+def _require_a_qp(program: Any) -> None:
+    """CVXPY chooses a solver before it knows of all that its reductions will add."""
+    kinds = {type(each) for each in program.constraints} - {*QpSolver.SUPPORTED_CONSTRAINTS}
+    if kinds:
+        names = ", ".join(sorted(kind.__name__ for kind in kinds))
+        raise cvxpy.SolverError(
+            f"qpjax solves LPs and QPs, but CVXPY compiled this problem with cones ({names}), "
+            "as it does for a complex number's modulus, or with use_quad_obj=False"
+        )
+    if program.is_mixed_integer():
+        raise cvxpy.SolverError(
+            "qpjax solves continuous problems, but CVXPY compiled this one with integer "
+            "variables, as it does for a FiniteSet"
+        )
 
 
 def _fits(model: Model, qp: QP, *, has_inputs: bool) -> bool:

@@ -1,4 +1,4 @@
-"""Reading a CVXPY problem's variables from the x of its QP."""
+"""Reading a CVXPY problem's variables from the x of its QP, and its duals from the QP's."""
 
 import dataclasses
 from typing import Any, Self
@@ -34,19 +34,50 @@ class Variable:
         )
 
     def read(self, x: Any) -> Any:
-        xp = jnp if is_traced(x) else np
+        values = _taken(x, self.places)
+        if not is_traced(x) and any(self.leaf.attributes[name] for name in _LIMITING_ATTRIBUTES):
+            return np.asarray(self.leaf.project(values))  # CVXPY refuses one out by rounding.
+        return values
 
-        def taken(places: np.ndarray) -> Any:
-            values = x[..., np.maximum(abs(places).astype(int) - 1, 0)]
-            return values * xp.broadcast_to(np.sign(places), values.shape)
 
-        values = taken(self.places.real)
-        if np.iscomplexobj(self.places):
-            imaginary = taken(self.places.imag)
-            return values + 1j * imaginary if xp is np else jax.lax.complex(values, imaginary)
-        if xp is np and any(self.leaf.attributes[name] for name in _LIMITING_ATTRIBUTES):
-            values = self.leaf.project(values)  # CVXPY refuses a value that is out by rounding.
-        return xp.asarray(values)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Constraint:
+    """Where the dual of one of the problem's constraints lies among the compiled problem's."""
+
+    constraint: Any
+    places: np.ndarray  # As a `Variable`'s.
+
+    @classmethod
+    def all_of(
+        cls, problem: Any, compiled: Any, reductions: list[Any], inverses: list[Any]
+    ) -> tuple[Self, ...]:
+        """Here the numbers go back as the duals of a solution would."""
+        import cvxpy
+        from cvxpy.reductions.solution import Solution
+        from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
+
+        numbers = np.arange(1.0, compiled.cone_dims.zero + compiled.cone_dims.nonneg + 1)
+        duals = get_dual_values(numbers, extract_dual_value, compiled.constraints)
+        solution = Solution(cvxpy.OPTIMAL, 0, {compiled.x.id: np.zeros(compiled.x.size)}, duals, {})
+        for reduction, inverse in zip(reductions[::-1], inverses[::-1], strict=True):
+            solution = reduction.invert(solution, inverse)
+        return tuple(
+            cls(each, np.reshape(solution.dual_vars[each.id] if each.size else [], each.shape))
+            for each in problem.constraints
+            if each.id in solution.dual_vars or not each.size
+        )
+
+    def read(self, duals: Any) -> Any:
+        return _taken(duals, self.places)
+
+
+def _taken(vector: Any, places: np.ndarray) -> Any:
+    xp = jnp if is_traced(vector) else np
+    if np.iscomplexobj(places):
+        real, imaginary = _taken(vector, places.real), _taken(vector, places.imag)
+        return np.asarray(real + 1j * imaginary) if xp is np else jax.lax.complex(real, imaginary)
+    values = vector[..., np.maximum(abs(places).astype(int) - 1, 0)]
+    return xp.asarray(values * xp.broadcast_to(np.sign(places), values.shape))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +87,7 @@ class _Keys:
 
 
 @jax.tree_util.register_pytree_node_class
-class ByVariable(dict[Any, Any]):
+class ByIdentity(dict[Any, Any]):
     """A dictionary that can leave `jit`. JAX would sort a plain one's keys, which CVXPY forbids."""
 
     def tree_flatten(self) -> tuple[list[Any], _Keys]:

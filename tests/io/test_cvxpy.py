@@ -62,12 +62,14 @@ def test_the_family_and_the_solver_agree_with_clarabel(make):
     assert all(parameter.value is None for parameter in history)
     assert_same(family.at(history), family.qp)
     other = cp.Problem(problem.objective, problem.constraints)  # It keeps our solver.
+    in_a_batch = family.duals(qpjax.solve(family), history)
     for index in range(problems.COUNT):
-        qp = family.at(assign(history, index))
+        qp = family.at(values := assign(history, index))
         assert_same(qp, instance(family.qp, index))
         expected, solution = answer(problem, **TIGHT), qpjax.solve(qp)
-        found = [family.value(solution), *family.variables(solution).values()]
-        assert_close(found, expected[: len(found)])
+        variables, duals = family.variables(solution), family.duals(solution, values)
+        assert_close([family.value(solution), *variables.values(), *duals.values()], expected)
+        assert_close([in_a_batch[each][index] for each in problem.constraints], duals.values())
         assert_close(answer(other, solver=qpjax.cvxpy_solver()), expected)
 
 

@@ -24,19 +24,22 @@ def direction(rng, parameter, values):
 
 
 def assert_gradients_match_differences(problem, history, family, solve):
-    """For each parameter and instance, of a random sum of the value and the variables."""
+    """For each parameter and instance, of a random sum of the value, variables and duals."""
     rng, variables = np.random.default_rng(1), problem.variables()
-    weights = [rng.normal(size=each.shape) for each in (problem.objective.expr, *variables)]
+    outputs = problem.objective.expr, *variables, *problem.constraints
+    weights = [rng.normal(size=each.shape) for each in outputs]
 
     def loss(values):
-        solution = solve(family.at(dict(zip(history, values, strict=True))))
+        solution = solve(family.at(values := dict(zip(history, values, strict=True))))
         found = [family.value(solution), *map(family.variables(solution).get, variables)]
+        found += family.duals(solution, values).values()
         return sum(jnp.sum(w[None] * part) for w, part in zip(weights, found, strict=True))
 
     def by_clarabel(index, moved, change):
         for parameter, values in history.items():
             parameter.value = values[index] + (change if parameter is moved else 0)
         found = [problem.solve(**TIGHT), *(variable.value for variable in variables)]
+        found += [constraint.dual_value for constraint in problem.constraints]
         return sum(np.sum(w * part) for w, part in zip(weights, found, strict=True))
 
     gradients = jax.jit(jax.grad(loss))(list(history.values()))
