@@ -97,7 +97,8 @@ class Family:
 
         with contextlib.chdir(folder), contextlib.redirect_stdout(sys.stderr):
             cpg.generate_code(self.problem, code_dir=solver, solver=solver, wrapper=False)
-        settings = [f"cpg_set_solver_{name}(tolerance);" for name in SOLVERS[solver]]
+        settings = ["cpg_set_solver_default_settings();"]
+        settings += [f"cpg_set_solver_{name}(tolerance);" for name in SOLVERS[solver]]
         settings += ["cpg_set_solver_max_iter(100000);"] * (solver == "OSQP")
         updates = (
             f"for (int k = 0; k < {size}; k++) cpg_update_{name}({'k, ' * (size > 1)}*data++);"
