@@ -15,7 +15,7 @@ from qpjax.export._literals import designated, number, numbers, raw, strings
 from qpjax.export._sources import filled
 from qpjax.faces import Structure
 
-STACK_BYTES = 16384  # It does not depend on the family, and a test holds the core to it.
+_STACK_BYTES = 32768  # It does not depend on the family, and a test holds the core to it.
 # For aligning the memory, and for a compiler whose structs are larger than this machine's.
 _SPARE_BYTES = 1024
 
@@ -65,7 +65,7 @@ def export_solver(
         "layout": _layout(family, prefix),
         "patterns": declarations and f"\n/* Where the entries in `data` lie. */\n{declarations}",
         "constants": f"{constants:,}",
-        "stack": f"{STACK_BYTES:,}",
+        "stack": f"{_STACK_BYTES:,}",
         **_ram(family.form, each),
     }
     options = ("gap", "residual", "most_iterations")

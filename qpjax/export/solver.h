@@ -7,7 +7,7 @@
  *
  *     $ram bytes of RAM for a workspace, and $solution_bytes for a solution,
  *     $constants bytes of constants, beside the code and the variables' names,
- *     $stack bytes of stack, if it is compiled with -O1 or higher.
+ *     $stack bytes of stack.
  */
 #ifndef QPJAX_SOLVER_H
 #define QPJAX_SOLVER_H
