@@ -48,7 +48,8 @@ class Response:
         normals, diagonal = reference.normals(first, constraints), scipy.sparse.diags_array
         costs, *limits = data_places(reference, chosen)
         self.system = FaceSystem(first, units[:n], reference.objective_unit, normals[pinned])
-        self.causes = _causes(reference, normals, costs, np.concatenate(limits), chosen)
+        self._normals = normals
+        self.causes = self.causes_of(costs, np.concatenate(limits))
 
         on_face = scipy.sparse.eye_array(len(pinned), format="csc")[:, pinned]
         # Each candidate's w.
@@ -61,6 +62,10 @@ class Response:
         of_x = diagonal(units * (wanted & ~pinned), format="csc")[:, :n]
         of_rows = diagonal(reference.objective_unit / units * (wanted & ~is_variable)) @ on_face
         self.answers = scipy.sparse.hstack([of_x, of_rows], "csr")
+
+    def causes_of(self, costs: np.ndarray, limits: np.ndarray) -> scipy.sparse.csc_array:
+        """The right-hand sides, if these costs and limits made up θ."""
+        return _causes(self.reference, self._normals, costs, limits, self.chosen)
 
 
 @jax.tree_util.register_dataclass
@@ -96,7 +101,7 @@ class Dictionary:
         input_units = np.r_[np.ones(data), scales]
         w *= scales[:, None] * input_units
 
-        whole = response.answers @ _cleaned(unknowns) * input_units
+        whole = response.answers @ cleaned(unknowns) * input_units
         held = np.setdiff1d(np.flatnonzero(side[:n]), chosen)
         whole[held, 0] = reference.origin[held]
         whole[limits[limits < n], 1 + len(costs) + np.flatnonzero(limits < n)] = 1
@@ -108,7 +113,7 @@ class Dictionary:
             constraints.select(at_lower),
             constraints.select(at_upper),
             np.r_[reference.c_origin[costs], reference.origin[limits]],
-            _cleaned(w[:, :data]),  # type: ignore[arg-type]
+            cleaned(w[:, :data]),  # type: ignore[arg-type]
             whole[:n],
             whole[n + loaded],
             whole[constraints.first_equality :],
@@ -174,7 +179,7 @@ def _causes(
     return scipy.sparse.block_array(blocks, format="csc")
 
 
-def _cleaned(columns: Float[np.ndarray, "outputs inputs"]) -> Float[np.ndarray, "outputs inputs"]:
+def cleaned(columns: Float[np.ndarray, "outputs inputs"]) -> Float[np.ndarray, "outputs inputs"]:
     """Rounding errors would hide which entries are zero."""
     sizes = np.abs(columns)
     columns[sizes < _ROUNDING * sizes.max(axis=0, initial=0)] = 0

@@ -1,14 +1,17 @@
-"""A dictionary as a plan for the core's `face_stage.h`."""
+"""A dictionary as plans for the core's `face_stage.h` and `dictionary_adjoint.h`."""
 
+import functools
+import math
 from typing import Any
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from qpjax import native
 from qpjax.faces._blueprint import Blueprint
-from qpjax.faces._dictionary import Dictionary, Response, data_places
+from qpjax.faces._dictionary import Dictionary, Response, cleaned, data_places
+from qpjax.faces._sizing import MOST_ENTRIES
 from qpjax.faces._splitting import Splitting
 from qpjax.faces._structure import Structure
 
@@ -26,6 +29,7 @@ class DictionaryPlan:
         )
         response = Response(structure.first, constraints, reference, chosen)
         self.dictionary = Dictionary.of(response)
+        self._structure, self._response = structure, response
         candidates: Any = self.dictionary.candidates
         loaded = reference.side != 0
         loaded[chosen] = True
@@ -62,12 +66,71 @@ class DictionaryPlan:
             ]
         )
 
+    @functools.cached_property
+    def adjoint(self) -> native.Plan | None:
+        """For `dictionary_adjoint.h`, where θ is every cost and limit. None if it is too large."""
+        constraints, response = self._structure.constraints, self._response
+        candidates: Any = self.dictionary.candidates
+        pinned, chosen = response.reference.side != 0, response.chosen
+        held = np.setdiff1d(np.flatnonzero(pinned), chosen)
+        # An equality that the reference face leaves out follows from the others.
+        free = np.setdiff1d(np.flatnonzero(~pinned[: constraints.first_equality]), chosen)
+        if (maps := _adjoint_maps(response, held, _input_units(candidates, response))) is None:
+            return None
+        loaded = pinned | np.isin(np.arange(len(pinned)), chosen)
+        layout = native.Layout(
+            self._structure.form.without_entries(),
+            pairs=(constraints.upper_rows, constraints.lower_rows),
+            kept=loaded[constraints.n : constraints.first_equality],
+        )
+        return native.pack(
+            [
+                *native.opening(native.Method.DICTIONARY_ADJOINT, layout, native.Facts()),
+                *map(len, (held, free, chosen)),
+                *(layout.positions[places] for places in (held, free, chosen)),
+                candidates.pinned.astype(float),
+                np.asarray(candidates.value_units, float),
+                np.asarray(candidates.multiplier_units, float),
+                _padded(np.asarray(self.dictionary.matrix), _PADDING),
+                *maps,
+            ]
+        )
+
+
+def _adjoint_maps(
+    response: Response, held: Int[np.ndarray, " held"], scales: Float[np.ndarray, " candidates"]
+) -> list[Any] | None:
+    """From all the data to q, and from those and t to x and the held constraints' multipliers."""
+    n, reference, diagonal = response.constraints.n, response.reference, scipy.sparse.diags_array
+    pinned, units, data = reference.side != 0, reference.value_units, 1 + n + len(held)
+    causes = response.causes_of(np.arange(n), held) @ diagonal(np.r_[0, np.ones(data - 1), scales])
+    outputs = diagonal(scales) @ response.outputs
+    of_unknowns = diagonal(np.r_[units[:n], reference.objective_unit / units[pinned]], format="csr")
+    of_held = of_unknowns[n + np.searchsorted(np.flatnonzero(pinned), held)]
+    answers = scipy.sparse.vstack([response.answers[:n], of_held], "csr")
+    if (factors := response.system.exact_factors) is not None:
+        return [
+            *native.substitution_items(outputs, factors, causes[:, :data]),
+            *native.substitution_items(answers, factors, causes),
+        ]
+    if math.prod(causes.shape) > MOST_ENTRIES:
+        return None
+    unknowns = cleaned(response.system.solve(causes))
+    return [
+        *native.matrix_items(outputs @ unknowns[:, :data]),
+        *native.matrix_items(answers @ unknowns),
+    ]
+
+
+def _input_units(candidates: Any, response: Response) -> Float[np.ndarray, " candidates"]:
+    """Of t, in the reference's units."""
+    ratios = candidates.value_units / response.reference.value_units[response.chosen]
+    return np.where(candidates.pinned, ratios, 1 / ratios)
+
 
 def _maps(dictionary: Any, response: Response, layout: native.Layout) -> list[Any]:
     """From the data to q, and from the data and t to the whole answer."""
-    candidates, chosen = dictionary.candidates, response.chosen
-    ratios = candidates.value_units / response.reference.value_units[chosen]
-    scales = np.where(candidates.pinned, ratios, 1 / ratios)
+    scales = _input_units(dictionary.candidates, response)
     data = dictionary.q.shape[1]
     causes = response.causes @ scipy.sparse.diags_array(np.r_[0, np.ones(data - 1), scales])
     of_factors = np.zeros((layout.form.factor.shape[1], causes.shape[1]))
@@ -76,7 +139,7 @@ def _maps(dictionary: Any, response: Response, layout: native.Layout) -> list[An
     order = layout.arranged(np.arange(response.constraints.count), -1)[: layout.kept]
     answers = scipy.sparse.vstack([response.answers, 0 * response.answers[[0]]], "csr")[order]
     outputs = scipy.sparse.diags_array(scales) @ response.outputs
-    factors = response.system.exact_factors()
+    factors = response.system.exact_factors
     return [
         *native.linear_map_items(dictionary.q, outputs, factors, causes[:, :data]),
         *native.linear_map_items(np.vstack(lift), answers, factors, causes),

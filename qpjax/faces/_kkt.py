@@ -1,5 +1,6 @@
 """The optimality conditions on one face, factorised once on the host."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,7 @@ class FaceSystem:
         else:
             self._matrix, self._solve = matrix.tocsr(), _sparse_lu(shifted).solve
 
+    @functools.cached_property
     def exact_factors(self) -> Any:
         """SuperLU's, which need no refinement. None if the matrix is dense or nearly singular."""
         if isinstance(self._matrix, np.ndarray):

@@ -27,6 +27,10 @@ class Planner:
             self._layouts[key] = self.structure.layout(form, kept)
         return blueprint.plan(self.structure, self._layouts[key])
 
+    def adjoint(self, blueprint: Blueprint) -> native.Plan | None:
+        """For the derivatives of the answers that this dictionary can give."""
+        return self._of_dictionary(blueprint).adjoint
+
     def dictionary(self, blueprint: Blueprint) -> Dictionary:
         """In NumPy."""
         return self._of_dictionary(blueprint).dictionary

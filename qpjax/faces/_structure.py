@@ -7,6 +7,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool
 
 from qpjax import native
@@ -132,5 +133,7 @@ def has_form_of(matrix: Any, fitted: Any) -> bool:
 
 def has_matrices(qp: QP, shared: dict[str, Any]) -> Bool[Array, ""]:
     """In JAX, for one instance whose matrices have the form of these."""
-    own = {name: getattr(qp, name) for name in shared}
-    return jnp.array(jax.tree.leaves(jax.tree.map(_is_close, own, shared)), bool).all()
+    # XLA would take seconds to compare two constants while it compiles.
+    own = lax.optimization_barrier({name: getattr(qp, name) for name in shared})
+    fitted = jax.tree.map(lambda leaf: np.asarray(leaf, qp.c.dtype), shared)
+    return jnp.array(jax.tree.leaves(jax.tree.map(_is_close, own, fitted)), bool).all()

@@ -5,9 +5,9 @@ from qpjax.native._elimination import Elimination, eliminate
 from qpjax.native._form import Form, is_on_host, matrix_arrays
 from qpjax.native._layout import Layout
 from qpjax.native._library import Accuracy, Field, is_available
-from qpjax.native._linear_maps import linear_map_items
+from qpjax.native._linear_maps import linear_map_items, substitution_items
 from qpjax.native._loop import Loop, loop_memory
-from qpjax.native._plan import Plan, merged, pack
+from qpjax.native._plan import Plan, matrix_items, merged, pack
 from qpjax.native._stages import (
     RESUMING,
     Facts,
@@ -19,6 +19,7 @@ from qpjax.native._stages import (
     allows_active_set,
     checking_plan,
     derivative_plan,
+    face_plan,
     fallback_plans,
     neighbour_items,
     opening,

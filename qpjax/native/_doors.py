@@ -165,6 +165,6 @@ def call_through_xla(
         np.frombuffer(bytes(accuracy), np.uint8),
         *(absent if array is None else jnp.asarray(array, absent.dtype) for array in inputs),
         absent if first_stage is None else jnp.asarray(first_stage, jnp.int32),
-        *plans,
+        *(plan.view(np.uint32) for plan in plans),  # XLA compiles a constant number by number.
     )
     return Found(*(None if kind is None else part for kind, part in zip(types, found, strict=True)))

@@ -11,6 +11,9 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Int
 
+_DENSE_DEGREE = 10  # Times the square root of the size.
+_MANY_ENTRIES = 200_000
+
 
 class Elimination(NamedTuple):
     order: Int[np.ndarray, " size"]  # The node that is eliminated at each position.
@@ -30,10 +33,21 @@ def eliminate(
     graph = scipy.sparse.csr_array((rows != columns, (rows, columns)), (size, size))
     graph = graph + graph.T
     graph.eliminate_zeros()
-    order = _minimum_degree(graph)
+    order = _dense_nodes_last(graph)
     below = _columns_of_factor(graph[order][:, order])
     # In postorder a column follows its children, which puts those of one pattern side by side.
     return Elimination(order, np.argsort(order), below).reordered(_postorder(below))
+
+
+def _dense_nodes_last(graph: scipy.sparse.csr_array) -> Int[np.ndarray, " size"]:
+    """As in AMD. Minimum degree would take seconds to put them there."""
+    degrees = np.diff(graph.indptr)
+    is_dense = degrees > _DENSE_DEGREE * np.sqrt(len(degrees))
+    if graph.nnz < _MANY_ENTRIES or not is_dense.any():
+        return _minimum_degree(graph)
+    sparse, dense = np.flatnonzero(~is_dense), np.flatnonzero(is_dense)
+    first = sparse[_minimum_degree(graph[sparse][:, sparse])] if len(sparse) else sparse
+    return np.r_[first, dense[np.argsort(degrees[dense], kind="stable")]]
 
 
 def _minimum_degree(graph: scipy.sparse.csr_array) -> Int[np.ndarray, " size"]:

@@ -68,6 +68,11 @@ class Form(NamedTuple):
     def n(self) -> int:
         return self.A.shape[1]
 
+    def without_entries(self) -> Self:
+        """For a stage that reads only the vectors."""
+        none = np.zeros(0, int)
+        return type(self)(*(Storage(m.shape, Pattern(none, none, m.shape), False) for m in self))
+
 
 def matrix_arrays(qp: QP) -> dict[str, Any]:
     """The arrays that a `Form` describes, under its names."""

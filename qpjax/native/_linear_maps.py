@@ -28,6 +28,12 @@ def linear_map_items(
     return matrix_items(dense)
 
 
+def substitution_items(left: Any, factors: Any, right: Any) -> list[Any]:
+    """The second form, with no constant term, where the dense form would take long to find."""
+    program = _substitutions(np.zeros((left.shape[0], 1)), left, factors, right)
+    return matrix_items(program, _reads_its_own_tile(program))
+
+
 def _substitutions(constant: np.ndarray, left: Any, factors: Any, right: Any) -> Any:
     """Down through L, up through U, and out. Rows that lead nowhere, or stay zero, are dropped."""
     from scipy.sparse.csgraph import breadth_first_order

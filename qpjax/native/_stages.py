@@ -22,7 +22,7 @@ _MOST_DENSE_WORK = 5e6  # Multiply-adds of a factorisation: about those of 300 d
 
 
 class Method(enum.IntEnum):
-    SPARSE, EQUALITIES_ONLY, ACTIVE_SET, DICTIONARY = range(4)
+    SPARSE, EQUALITIES_ONLY, ACTIVE_SET, DICTIONARY, FACE_ONLY, DICTIONARY_ADJOINT = range(6)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -48,6 +48,7 @@ class Strategy:
 
 RESUMING = Strategy(rounds=6, most_iterations=0, resumes=True)
 _FIRST = Strategy(start_mu=30.0, regularisation=1e-11, first_goal=1e-9, crossover_rounds=2)
+_TO_THE_FACE = dataclasses.replace(_FIRST, rounds=3, resumes=True, start_mu=1e-6)
 _CAREFUL = Strategy(
     most_iterations=150,
     homogeneous=True,
@@ -203,7 +204,12 @@ def checking_plan(form: Form) -> Plan:
 
 def derivative_plan(form: Form) -> Plan:
     """It finds the minimiser with every finite limit met exactly."""
-    return _general_plan(form, Strategy(rounds=4, sweeps=6), Method.EQUALITIES_ONLY)
+    return _general_plan(form, Strategy(sweeps=6), Method.EQUALITIES_ONLY)
+
+
+def face_plan(form: Form) -> Plan:
+    """It takes an answer on to the optimum, where its multipliers show which limits bind."""
+    return _general_plan(form, _TO_THE_FACE, Method.FACE_ONLY)
 
 
 def outgrows_lanes(form: Form) -> bool:

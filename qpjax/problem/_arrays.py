@@ -69,7 +69,8 @@ def placed(tree: Any, *, batch: bool = False) -> Any:
     is_large = [isinstance(leaf, np.ndarray) and leaf.size >= large for leaf in leaves]
     for chosen, transfer in ((is_large, jax.device_put), (is_small, _through_a_call)):
         if any(chosen):
-            moved = iter(transfer(list(itertools.compress(leaves, chosen))))
+            with jax.ensure_compile_time_eval():  # A trace would hide a constant's entries.
+                moved = iter(transfer(list(itertools.compress(leaves, chosen))))
             leaves = [next(moved) if c else leaf for c, leaf in zip(chosen, leaves, strict=True)]
     return jax.tree.unflatten(structure, leaves)
 

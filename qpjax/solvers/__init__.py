@@ -7,7 +7,14 @@ from qpjax.solvers._batching import (
     vmap_keeping_shared,
     where_needed,
 )
-from qpjax.solvers._core import accuracy_for, core_or_jax, solve_in_core, visible_form
+from qpjax.solvers._core import (
+    Provenance,
+    Shortcuts,
+    accuracy_for,
+    core_or_jax,
+    solve_in_core,
+    visible_form,
+)
 from qpjax.solvers._daqp import DAQP_EQUALITY, DAQP_INFINITY, MOST_VARIABLES_FOR_DAQP
 from qpjax.solvers._derivatives import with_derivatives
 from qpjax.solvers._devices import has_mesh, may_spread, on_any_mesh, spread_batch, unplaced
@@ -27,7 +34,7 @@ from qpjax.solvers._piqp import Piqp
 from qpjax.solvers._precision import Tolerances, full_precision, tolerances
 from qpjax.solvers._race import FullSolvers, race, solve_each
 from qpjax.solvers._session import Session, is_dense
-from qpjax.solvers._solve import Smoothing, solve, solve_one
+from qpjax.solvers._solve import Smoothing, check_warm_start, solve, solve_one
 from qpjax.solvers._storage import suitably_stored
 from qpjax.solvers._termination import is_lost_in_rounding
 from qpjax.solvers._tracing import in_a_trace, is_traced

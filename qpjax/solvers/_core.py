@@ -1,12 +1,12 @@
-"""The C core inside a trace: a solve and the derivative's linear system, for one instance."""
+"""The C core inside a trace: a solve and the two steps of its derivative, for one instance."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from qpjax import native
@@ -19,6 +19,7 @@ from qpjax.problem import (
     Status,
     amended,
     joined_duals,
+    split_duals,
     union,
 )
 from qpjax.solvers._options import Options
@@ -31,6 +32,8 @@ Result = TypeVar("Result")
 _GOALS = {8: (1e-9, 1e-9), 4: (1e-7, 1e-6)}
 _NO_LIMIT = 1e9
 _NO_STAGE = 2**30
+_FACE_GAP = 1e-11
+_NOT_OF_A_POINT = native.Found._fields[5:]
 
 
 def core_or_jax(
@@ -79,8 +82,12 @@ def _is_like(own: Any, seen: Any) -> bool:
     return own.is_dense and seen.is_dense and own.shape == seen.shape
 
 
-def _first_stage(needed: Bool[Array, ""]) -> Int[Array, ""]:
-    return jnp.where(needed, jnp.int32(0), jnp.int32(_NO_STAGE))
+def _first_stage(needed: Bool[Array, ""], stage: Int[ArrayLike, ""] = 0) -> Int[Array, ""]:
+    return jnp.where(needed, stage, _NO_STAGE)
+
+
+def _as_start(qp: QP, point: Pair) -> Any:
+    return native.Found(point.x, **split_duals(qp, point.z), **dict.fromkeys(_NOT_OF_A_POINT))
 
 
 def solve_in_core(
@@ -89,7 +96,7 @@ def solve_in_core(
     """The outcome and the value, with zeros for an instance that fails or is not `needed`."""
     plans = native.untrained_plans(_form(qp, options), has_start=warm is not None)
     accuracy = accuracy_for(qp.c.dtype, options.tol, options.max_iterations)
-    start = None if warm is None else Outcome(*warm, None, None).to_solution(qp, None)  # type: ignore[arg-type]
+    start = None if warm is None else _as_start(qp, warm)
     first = None if needed is None else _first_stage(needed)
     found: Any = native.call_through_xla(plans, qp, accuracy, start, first)
     solved = found.status == Status.SOLVED.value
@@ -97,18 +104,59 @@ def solve_in_core(
     return Outcome(x, z, found.status, found.iterations), value
 
 
-def solve_kkt_in_core(qp: QP, active: Bool[Array, " rows"], rhs: Pair, options: Options) -> Pair:
+class Shortcuts(NamedTuple):
+    """A model's plans for derivatives, which go before the general ones. Each is made on demand."""
+
+    to_the_face: Callable[[], Sequence[native.Plan]] = tuple
+    adjoint: Callable[[], Sequence[native.Plan]] = tuple
+
+
+class Provenance(NamedTuple):
+    """What is known of an answer."""
+
+    is_exact: Bool[Array, ""]  # Whether its multipliers are zero off its face.
+    is_familiar: Bool[Array, ""]  # Whether the `Shortcuts` hold for its matrices.
+
+
+def find_face_in_core(
+    qp: QP, point: Pair, needed: Array, is_familiar: Array, options: Options, shortcuts: Shortcuts
+) -> Pair:
+    """The optimum near an answer, with zero duals off its face. Unless `needed`, the answer."""
+    own = shortcuts.to_the_face()
+    accuracy = accuracy_for(qp.c.dtype)
+    accuracy.gap = _FACE_GAP
+    found: Any = native.call_through_xla(
+        [*own, native.face_plan(_form(qp, options))],
+        qp,
+        accuracy,
+        _as_start(qp, point),
+        _first_stage(needed, jnp.where(is_familiar, 0, len(own))),
+    )
+    return Pair(found.x, joined_duals(found))
+
+
+def solve_kkt_in_core(
+    qp: QP,
+    active: Bool[Array, " rows"],
+    rhs: Pair,
+    is_familiar: Bool[Array, ""],
+    options: Options,
+    shortcuts: Shortcuts,
+) -> Pair:
     """Solves `Q x + Gᵀz = rhs.x` and `G x = rhs.z` on the active rows, as a QP with equalities."""
-    limits = Rows.of(qp).split(jnp.where(active, rhs.z, jnp.inf))
-    of_A_eq = Rows.of(qp).split(rhs.z)[3]
-    fields = {"b": limits[0], "lb": -limits[1], "ub": limits[2], "b_eq": of_A_eq}
+    rows, own = Rows.of(qp), shortcuts.adjoint()
+    blocks = zip(rows.split(active), rows.split(rhs.z), strict=True)
+    b, negated_lb, ub, _ = (jnp.where(is_active, block, jnp.inf) for is_active, block in blocks)
+    fields = {"b": b, "lb": -negated_lb, "ub": ub, "b_eq": rows.split(rhs.z)[3]}
     fields = {name: limit for name, limit in fields.items() if getattr(qp, name) is not None}
-    plan = native.derivative_plan(_form(qp, options))
     # Often only the value is differentiated, and then there is nothing to solve.
     needed = jnp.any(rhs.x != 0) | jnp.any(rhs.z != 0)
-    equalities = amended(qp, c=-rhs.x, offset=None, **fields)
     found: Any = native.call_through_xla(
-        [plan], equalities, accuracy_for(qp.c.dtype), None, _first_stage(needed)
+        [*own, native.derivative_plan(_form(qp, options))],
+        amended(qp, c=-rhs.x, offset=None, **fields),
+        accuracy_for(qp.c.dtype),
+        None,
+        _first_stage(needed, jnp.where(is_familiar, 0, len(own))),
     )
     solved = found.status == Status.SOLVED.value
     blank = jnp.where(needed, jnp.nan, 0).astype(qp.c.dtype)

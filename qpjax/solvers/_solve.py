@@ -113,7 +113,7 @@ def solve(
         solver=solver, max_iterations=max_iterations, tol=tol, strict=True, pure_jax=pure_jax
     )
     if warm_start is not None:
-        _check_warm_start(warm_start, qp)
+        check_warm_start(warm_start, qp)
     place = cpu_place(qp, warm_start, smoothing.gamma) if options.allows_core else None
     # The core uses every core of this machine, but only JAX can reach the other hosts.
     if place is not None and not (jax.process_count() > 1 and may_spread(qp, warm_start)):
@@ -158,7 +158,7 @@ def _finish_on_host(qp: QP, solution: Solution, smoothing: Smoothing, options: O
     return (one if qp.batch_size is None else jax.vmap(one, (qp.batch_axes, 0)))(qp, solution)
 
 
-def _check_warm_start(warm_start: Solution, qp: QP) -> None:
+def check_warm_start(warm_start: Solution, qp: QP) -> None:
     if not isinstance(warm_start, Solution):
         raise TypeError(f"warm_start must be a qpjax.Solution, not {type(warm_start).__name__}")
     if qp.batch_size is None and warm_start.x.ndim > 1:

@@ -77,7 +77,7 @@ def test_scan_with_a_warm_start(accuracy):
 def test_the_gradient_against_finite_differences(family):
     qp, rng = family(3), np.random.default_rng(0)
     gradient = jax.jit(jax.grad(loss)).lower(qp)
-    assert len(core_calls(gradient.as_text())) == 2
+    assert len(core_calls(gradient.as_text())) == 3  # The answer, its face, and the adjoint.
     change = jax.tree.map(lambda leaf: rng.normal(size=leaf.shape), qp)
     ahead, behind = (
         loss(jax.tree.map(lambda a, b, t=t: np.asarray(a) + t * b, qp, change))

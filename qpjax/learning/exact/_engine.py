@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from qpjax import faces, native
 from qpjax.learning.exact._loop import for_a_loop
@@ -17,6 +18,8 @@ from qpjax.problem import QP, Solution
 from qpjax.solvers import (
     HostSolver,
     Options,
+    Provenance,
+    Shortcuts,
     accuracy_for,
     as_solution,
     core_or_jax,
@@ -24,6 +27,7 @@ from qpjax.solvers import (
     finish_on_host,
     full_precision,
     has_mesh,
+    is_traced,
     on_any_mesh,
     spread_batch,
     with_derivatives,
@@ -48,9 +52,10 @@ class ExactEngine:
         self._known: dict[str, Any] = {}
         # Each is made when it is first needed, and the later ones may never be.
         self._plan = functools.lru_cache(16)(lambda index, form: planner(blueprints[index], form))
+        self._opening = functools.lru_cache(4)(self._make_opening)
         self._loop_plans = functools.lru_cache(4)(self._make_loop_plans)
         self._stages: dict[tuple[bool, Any], list[faces.Stage]] = {}
-        self._compiled = jax.jit(self._traced, static_argnames=("tol", "options"))
+        self._compiled = jax.jit(self._traced, static_argnames=("tol", "options", "is_known"))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy, or another process, makes its own plans and programs."""
@@ -70,23 +75,38 @@ class ExactEngine:
             len(first.candidates) if isinstance(first, faces.Blueprint) else self.structure.first.n
         )
 
-    def solve(self, qp: QP, tol: float | None, *, pure_jax: bool = False) -> Solution:
+    def solve(
+        self, qp: QP, tol: float | None, *, pure_jax: bool = False, start: Solution | None = None
+    ) -> Solution:
         tol = DEFAULT_TOL if tol is None else float(tol)
         options = Options(pure_jax=pure_jax)
-        if options.allows_core and (place := cpu_place(qp)):
-            found, own = self._solve_directly(qp, tol)
+        if options.allows_core and (place := cpu_place(qp, start)):
+            found, own = self._solve_directly(qp, tol, start)
             how = {"fell_back": found.stage >= own, "retried": _retried(found, own)}
             return as_solution(found, place, batched=qp.batch_size is not None, **how)
+        shared = self.structure.shared
+        is_known = not is_traced([getattr(qp, name) for name in shared]) and self.is_familiar(qp)
         options = dataclasses.replace(options, form=None if pure_jax else native.Form.of(qp))
-        return on_any_mesh(functools.partial(self._compiled, tol=tol, options=options), qp)
+        traced = functools.partial(self._compiled, tol=tol, options=options, is_known=is_known)
+        return on_any_mesh(traced, qp, start)
 
-    def _solve_directly(self, qp: QP, tol: float) -> tuple[native.Found, int]:
+    def _solve_directly(
+        self, qp: QP, tol: float, start: Solution | None = None
+    ) -> tuple[native.Found, int]:
         """In NumPy, with the number of the model's own stages that were there to try."""
         own = len(self.blueprints) if self.is_familiar(qp) else 0
         accuracy = model_accuracy(qp.c.dtype, tol)
-        found = native.call_directly(self._plans(own, qp, None), qp, accuracy)
+        openings = self._openings(own, qp, None) if start is not None else []
+        plans = itertools.chain(openings, self._plans(own, qp, None))
+        found = native.call_directly(plans, qp, accuracy, start)
+        found.stage[:] -= len(openings)
         finish_on_host(qp, accuracy, found, self.solvers)
         return found, own
+
+    def _openings(self, own: int, qp: QP, form: native.Form | None) -> list[native.Plan]:
+        """The stages that begin at a caller's start. They count as part of the first."""
+        given = (form or native.Form.of(qp)) if self.structure.varying else None
+        return [self._opening(given)] if own else []
 
     def _plans(self, own: int, qp: QP, form: native.Form | None) -> Iterator[native.Plan]:
         """A `form` is given in a trace, where no solver on the host can follow."""
@@ -121,18 +141,28 @@ class ExactEngine:
         return True
 
     @full_precision
-    def _traced(self, qp: QP, *, tol: float, options: Options) -> Solution:
+    def _traced(
+        self, qp: QP, start: Solution | None, *, tol: float, options: Options, is_known: bool
+    ) -> Solution:
+        """It `is_known` if the shared matrices were seen to be the fitted ones before the trace."""
         shared = self.structure.shared
         fits = all(faces.has_form_of(getattr(qp, name), own) for name, own in shared.items())
         own = len(self.blueprints) if fits else 0
 
-        def in_core(qp: QP, is_familiar: Bool[Array, ""]) -> Solution:
-            plans, accuracy = self._plans(own, qp, options.form), model_accuracy(qp.c.dtype, tol)
-            first = jnp.where(is_familiar, jnp.int32(0), jnp.int32(own))
-            found = native.call_through_xla(plans, qp, accuracy, None, first)
-            return found.to_solution(found.stage >= own, _retried(found, own))
+        def in_core(qp: QP, start: Solution | None, is_familiar: Array) -> tuple[Solution, Array]:
+            openings = [] if start is None else self._openings(own, qp, options.form)
+            plans = [*openings, *self._plans(own, qp, options.form)]
+            first = jnp.where(is_familiar, 0, len(openings) + own)
+            found = native.call_through_xla(
+                plans, qp, model_accuracy(qp.c.dtype, tol), start, first
+            )
+            stages = [_resuming(self.blueprints[0]) for _ in openings] + [*self.blueprints[:own]]
+            exact = jnp.array([*map(_ends_on_a_face, stages), False])
+            is_exact = exact[jnp.minimum(found.stage, len(stages))]
+            found = found._replace(stage=found.stage - len(openings))
+            return found.to_solution(found.stage >= own, _retried(found, own)), is_exact
 
-        def in_jax(qp: QP, is_familiar: Bool[Array, ""]) -> Solution:
+        def in_jax(qp: QP, start: Solution | None, is_familiar: Array) -> tuple[Solution, Array]:
             stages, verifier = self._stages_in_jax() if fits else [], self.structure.verifier
             verifier = faces.on_device(verifier if fits else verifier.replace(curvature=None))
             found = faces.solve_in_jax(
@@ -140,25 +170,42 @@ class ExactEngine:
             )
             if own and not stages:  # In JAX, the full solver is what a sparse stage is.
                 fell_back, retried = ~is_familiar, ~is_familiar | ~found.solved
-                return dataclasses.replace(found, fell_back=fell_back, retried=retried)
-            return found
+                found = dataclasses.replace(found, fell_back=fell_back, retried=retried)
+            return found, jnp.array(False)
 
-        def one(live: QP) -> Solution:
-            qp = lax.stop_gradient(live)
-            arguments = (
-                qp,
-                faces.has_matrices(qp, faces.on_device(shared)) if fits else jnp.array(False),
+        def one(live: QP, start: Solution | None) -> Solution:
+            qp, start = lax.stop_gradient((live, start))
+            is_familiar = (
+                faces.has_matrices(qp, shared) if fits and not is_known else jnp.array(fits)
             )
             if options.allows_core:
-                found = core_or_jax(arguments, core=in_core, otherwise=in_jax)
+                found, is_exact = core_or_jax(
+                    (qp, start, is_familiar), core=in_core, otherwise=in_jax
+                )
             else:
-                found = in_jax(*arguments)
-            return with_derivatives(live, found, options)
+                found, is_exact = in_jax(qp, start, is_familiar)
+            shortcuts = Shortcuts(self._to_the_face, self._adjoint) if own else Shortcuts()
+            provenance = Provenance(is_exact, is_familiar)
+            return with_derivatives(
+                live, found, options, provenance=provenance, shortcuts=shortcuts
+            )
 
-        def solve(qp: QP) -> Solution:
-            return (one if qp.batch_size is None else jax.vmap(one, (qp.batch_axes,)))(qp)
+        axes = qp.batch_axes, 0 if start is not None and start.x.ndim == 2 else None
+        solve = one if qp.batch_size is None else jax.vmap(one, axes)
+        return (spread_batch(solve, axes) if has_mesh(qp) else solve)(qp, start)
 
-        return (spread_batch(solve, (qp.batch_axes,)) if has_mesh(qp) else solve)(qp)
+    def _make_opening(self, form: native.Form | None, pivots: bool = False) -> native.Plan:
+        return self.planner(_resuming(self.blueprints[0], pivots), form)
+
+    def _to_the_face(self) -> list[native.Plan]:
+        first = self.blueprints[0]
+        is_needed = isinstance(first, faces.Blueprint) and not _ends_on_a_face(first)
+        return [self._opening(None, True)] if is_needed else []
+
+    def _adjoint(self) -> list[native.Plan]:
+        first = self.blueprints[0]
+        plan = self.planner.adjoint(first) if isinstance(first, faces.Blueprint) else None
+        return [] if plan is None else [plan]
 
     def _stages_in_jax(self) -> list[faces.Stage]:
         """Those that have a dictionary, in the present precision and on the present device."""
@@ -176,6 +223,23 @@ def model_accuracy(dtype: np.dtype, tol: float) -> native.Accuracy:
     accuracy = accuracy_for(dtype)
     accuracy.gap = max(tol, accuracy.gap / 100)
     return accuracy
+
+
+def _resuming(first: AnyBlueprint, pivots: bool = False) -> AnyBlueprint:
+    """A stage that begins at a given point. It `pivots` if asked, even where `first` does not."""
+    if isinstance(first, faces.SparseBlueprint):
+        return first.replace(strategy=native.RESUMING, nearest=None)
+    if not (pivots or first.capacity):
+        return first.replace(nearest=None)
+    capacity = first.capacity or len(first.candidates)
+    return first.replace(nearest=None, step_sizes=None, most_steps=0, capacity=capacity)
+
+
+def _ends_on_a_face(blueprint: AnyBlueprint) -> bool:
+    """Whether its answers come from pivots, and never from a method that only converges."""
+    if isinstance(blueprint, faces.Blueprint):
+        return blueprint.capacity > 0
+    return blueprint.strategy.by_active_set or not blueprint.strategy.most_iterations
 
 
 def _retried(found: native.Found, own: int) -> Any:

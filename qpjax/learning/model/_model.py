@@ -29,7 +29,7 @@ from qpjax.problem import (
     unpadded,
     unwrapped,
 )
-from qpjax.solvers import tolerances
+from qpjax.solvers import check_warm_start, tolerances
 
 # A validation gap of this many times `tol` leaves few answers that need no refining.
 _HOPELESS = 100
@@ -71,7 +71,13 @@ class Model:
 
     @overload
     def solve(
-        self, qp: QP, *, tol: float | None = None, certify: bool = True, pure_jax: bool = False
+        self,
+        qp: QP,
+        *,
+        tol: float | None = None,
+        warm_start: Solution | None = None,
+        certify: bool = True,
+        pure_jax: bool = False,
     ) -> Solution: ...
 
     @overload
@@ -80,6 +86,7 @@ class Model:
         qp: Sequence[QP],
         *,
         tol: float | None = None,
+        warm_start: Solution | None = None,
         certify: bool = True,
         pure_jax: bool = False,
     ) -> list[Solution]: ...
@@ -89,6 +96,7 @@ class Model:
         qp: QP | Sequence[QP],
         *,
         tol: float | None = None,
+        warm_start: Solution | None = None,
         certify: bool = True,
         pure_jax: bool = False,
     ) -> Solution | list[Solution]:
@@ -117,6 +125,9 @@ class Model:
                 the solver's own accuracy. No such proof exists where `gap_bound` is infinite or f*
                 might be zero. An exact model's default is 1e-6, and a larger one stops its
                 iterative steps earlier.
+            warm_start: The solution of a similar problem: one for each instance, or one for all. An
+                exact model on a CPU tries its face first, which helps if the problems are close.
+                Any other model makes no use of it.
             certify: Whether to compute `gap_bound`, and to check the convexity of a Q that varies.
                 An exact model always does, and so does any model that is given `tol`.
             pure_jax: Uses JAX's own operations alone, as an accelerator does, and neither the C
@@ -127,13 +138,17 @@ class Model:
         ):
             raise ValueError(f"tol must be a finite number that is not negative, not {tol!r}")
         if isinstance(qp, Sequence):
-            solve = functools.partial(self.solve, tol=tol, certify=certify, pure_jax=pure_jax)
+            solve = functools.partial(
+                self.solve, tol=tol, warm_start=warm_start, certify=certify, pure_jax=pure_jax
+            )
             return self._solve_list(qp, solve)
         self._check_once(problem := unwrapped(qp))
         self._warn_of_precision(problem, tol)
         if isinstance(engine := self._engine, ExactEngine):
+            if warm_start is not None:
+                check_warm_start(warm_start, problem)
             problem = in_form_of(problem, engine.structure.first)
-            return engine.solve(problem, tol, pure_jax=pure_jax)
+            return engine.solve(problem, tol, pure_jax=pure_jax, start=warm_start)
         problem, best = dense_if_small(problem), self.report.best
         hopeless = tol is not None and best is not None and bool(best.gap > _HOPELESS * tol)
         return engine.solve(problem, tol, certify=certify, pure_jax=pure_jax, hopeless=hopeless)

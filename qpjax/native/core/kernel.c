@@ -1,9 +1,11 @@
 /* The core for one instruction set. It is compiled twice for each: with and without ONE_LANE. */
 #include "active_set.h"
+#include "adjoint.h"
+#include "dictionary_adjoint.h"
 #include "face_stage.h"
 #include "sparse_stage.h"
 
-enum { SPARSE, EQUALITIES_ONLY, ACTIVE_SET, DICTIONARY };
+enum { SPARSE, EQUALITIES_ONLY, ACTIVE_SET, DICTIONARY, FACE_ONLY, DICTIONARY_ADJOINT };
 
 typedef struct {
     int method;
@@ -15,6 +17,7 @@ typedef struct {
         SparseStage sparse;
         ActiveSet active_set;
         FaceStage face;
+        DictionaryAdjoint adjoint;
     } of;
 } Stage;
 
@@ -36,6 +39,8 @@ static size_t read_stage(const void *plan, const Batch *batch, char *memory, Sta
         reserve_active_set(&reader, problem, &stage->of.active_set);
     else if (stage->method == DICTIONARY)
         read_face_stage(&reader, &stage->of.face);
+    else if (stage->method == DICTIONARY_ADJOINT)
+        read_dictionary_adjoint(&reader, problem, &stage->of.adjoint);
     else
         read_sparse_stage(&reader, problem, &stage->of.sparse);
     return reader.used;
@@ -52,6 +57,12 @@ static void prepare(const void *plan, const Batch *batch, void *memory)
     Stage *stage = memory;
     read_stage(plan, batch, memory, stage);
     load_shared_matrices(&stage->transfer, &stage->attempt.problem);
+}
+
+/* Whether its limits only mark a face, and its multipliers may have either sign. */
+static int is_adjoint(const Stage *stage)
+{
+    return stage->method == EQUALITIES_ONLY || stage->method == DICTIONARY_ADJOINT;
 }
 
 static void begin(Stage *stage, const Options *options)
@@ -76,7 +87,7 @@ static void begin(Stage *stage, const Options *options)
         find_curvature(&stage->of.sparse.kkt, problem, attempt->open, curvature);
         settle(attempt, ~curvature->convex, NON_CONVEX);
     }
-    if (stage->method != EQUALITIES_ONLY) {
+    if (!is_adjoint(stage) && stage->method != FACE_ONLY) {
         /* The active set leaves these to a stage that first looks at the convexity. */
         mask cross = limits_cross(problem, options->residual);
         settle(attempt, cross, stage->method == ACTIVE_SET ? ILL_CONDITIONED : INFEASIBLE);
@@ -97,8 +108,7 @@ static void finish(Stage *stage)
                                          absolute(answer.value[j] * attempt->problem.diagonal[j]));
     attempt->gap += batch->single ? 2 * FLT_EPSILON * rounding : ZERO;
 
-    store_point(transfer, &attempt->problem, answer, stage->method != EQUALITIES_ONLY,
-                attempt->proposal.value);
+    store_point(transfer, &attempt->problem, answer, !is_adjoint(stage), attempt->proposal.value);
     const Rows value = output_rows(transfer, batch->value, 1);
     const Rows gap = output_rows(transfer, batch->gap_bound, 1);
     put_one(&value, 0, attempt->value);
@@ -120,6 +130,10 @@ static void solve(void *memory, const Options *options, const int64_t *instances
             solve_sparse(&stage->of.sparse, &stage->attempt, &stage->transfer);
         else if (stage->method == EQUALITIES_ONLY)
             solve_equalities(&stage->of.sparse, &stage->attempt);
+        else if (stage->method == FACE_ONLY)
+            find_face(&stage->of.sparse, &stage->attempt, &stage->transfer);
+        else if (stage->method == DICTIONARY_ADJOINT)
+            solve_equalities_by_dictionary(&stage->of.adjoint, &stage->attempt);
         else if (stage->method == ACTIVE_SET)
             solve_by_active_set(&stage->of.active_set, &stage->attempt);
         else

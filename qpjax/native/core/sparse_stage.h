@@ -296,40 +296,4 @@ static void solve_sparse(SparseStage *stage, Attempt *attempt, const Transfer *t
     }
 }
 
-/* The minimiser on the face of all finite limits, whatever the signs of its multipliers. With the
- * right costs and limits, that is a derivative of the solution. It is linear in them, so its units
- * come from the matrices alone. */
-static void solve_equalities(SparseStage *stage, Attempt *attempt)
-{
-    const Problem *problem = &attempt->problem;
-    const real *balanced = balanced_units(&attempt->verifier, problem);
-    Face *face = &stage->face;
-    Mean bends = {0};
-    classify(&attempt->problem, NULL);
-    copy(stage->units.value.own, balanced, problem->kept);
-    for (int j = 0; j < problem->n; j++)
-        include(&bends, problem->diagonal[j] * balanced[j] * balanced[j]);
-    for (int i = problem->first[FACTORS]; i < problem->first[KEPT]; i++)
-        include(&bends, balanced[i] * balanced[i]);
-    stage->units.objective = or_one(mean_of(bends));
-    derive_stiffness(problem, &stage->units);
-    for (int i = 0; i < problem->kept; i++)
-        face->side[i] = choose(is_finite(problem->lower[i]), splat(-1),
-                               only(is_finite(problem->upper[i]), splat(1)));
-    copy(face->cost, problem->c, problem->n);
-    fill(attempt->answer.value, problem->kept, 0);
-    fill(attempt->answer.multiplier, problem->kept, 0);
-    for (int pass = 0; pass < stage->rounds; pass++) {
-        face_residuals(face, problem, attempt->answer);
-        if (pass == 0)
-            factor_face(face, problem, &stage->kkt, &stage->units, ZERO);
-        else
-            ldl_solve(&stage->kkt.ldl, face->step);
-        step_on_face(face, problem, &stage->units, attempt->answer, ALL, 0);
-    }
-    for (int j = 0; j < problem->n; j++)
-        attempt->answer.multiplier[j] = only(face->side[j] != 0, attempt->answer.multiplier[j]);
-    settle(attempt, ALL, SOLVED);
-}
-
 #endif

@@ -54,7 +54,20 @@ static Batch describe(XLA_FFI_Buffer *const *inputs, XLA_FFI_Buffer *const *resu
     return batch;
 }
 
-/* Each later stage may start from what the one before has left. */
+/* An instance that skips the first stage keeps its start for the next one. */
+static void copy_start(const Batch *batch, XLA_FFI_Buffer *const *results)
+{
+    const int64_t number = batch->single ? sizeof(float) : sizeof(double);
+    for (int part = 0; part < POINT_PARTS; part++) {
+        const char *start = batch->inputs[START + part].data;
+        const int64_t bytes = number * size_from(results[part], batch->axes);
+        for (int64_t k = 0, count = start ? instance_count(batch) : 0; k < count; k++)
+            memcpy((char *)batch->point[part] + k * bytes,
+                   start + number * input_offset(batch, START + part, k), (size_t)bytes);
+    }
+}
+
+/* Each stage may start from what the one before has left. */
 static void start_from_results(Batch *batch, XLA_FFI_Buffer *const *results)
 {
     for (int part = 0; part < POINT_PARTS; part++) {
@@ -86,6 +99,7 @@ XLA_FFI_Error *qpjax_xla_handler(XLA_FFI_CallFrame *frame)
     memcpy(&options, arguments[0]->data, sizeof options);
     Batch batch = describe(arguments + 1, results);
     qpjax_begin(&batch);
+    copy_start(&batch, results);
     for (int stage = 0; 1 + INPUTS + stage < frame->args.size; stage++) {
         if (qpjax_run(arguments[1 + INPUTS + stage]->data, &batch, &options, stage, 0, HUGE_VAL) <
             0)
