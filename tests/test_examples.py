@@ -53,6 +53,15 @@ def test_the_control_loop_brings_the_cart_to_rest(script):
     assert np.abs(script("control_loop.py", "3")["state"]).max() < 0.05
 
 
+def test_tuning_through_the_closed_loop_lowers_its_cost(script):
+    with jax.numpy_dtype_promotion("standard"):  # For optax.
+        found = script("tune_controller.py", "25")
+        at, step = found["log_weights"], np.array([1e-6, -2e-6])
+        here, ahead, behind = map(found["cost_and_gradient"], (at, at + step, at - step))
+    assert found["costs"][-1] < 0.9 * found["costs"][0]
+    np.testing.assert_allclose(here[1] @ step, (ahead[0] - behind[0]) / 2, rtol=1e-4)
+
+
 def test_the_dispatch_is_the_cheapest(script):
     found = script("dispatch.py", "8")
     np.testing.assert_allclose(found["day"].value, piqp_optima(found["hours"])[8:], rtol=1e-6)

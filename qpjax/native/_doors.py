@@ -13,7 +13,7 @@ from jaxtyping import Array, Int
 
 from qpjax.native._form import matrix_arrays
 from qpjax.native._library import XLA_TARGET, Accuracy, Batch, library
-from qpjax.native._plan import Plan
+from qpjax.native._plan import Plan, merged
 from qpjax.problem import QP, Diagonal, LowRank, Solution, Sparse, Status
 
 _POINT = ("x", "dual_ineq", "dual_eq", "dual_lb", "dual_ub")
@@ -153,18 +153,44 @@ def call_through_xla(
     plans: Iterable[Plan],
     qp: QP,
     accuracy: Accuracy,
-    start: Solution | None = None,
+    start: Any = None,
     first_stage: Int[Array, ""] | None = None,
+    *,
+    in_place: bool = False,
 ) -> Found:
-    """One instance, on a CPU. Under `vmap` it is still one call, and nothing shared is copied."""
+    """One instance, on a CPU. Under `vmap` it is still one call, and nothing shared is copied.
+
+    The answer may overwrite a start that is `in_place`, which must then have every batch axis.
+    """
     absent = np.zeros(0, qp.c.dtype)
     inputs, types = core_inputs(qp, start), _output_types(point_lengths(qp), qp.c.dtype)
     results = [jax.ShapeDtypeStruct(*kind or (absent.shape, absent.dtype)) for kind in types]
-    call = functools.partial(jax.ffi.ffi_call, XLA_TARGET, results, vmap_method="expand_dims")
-    found = call()(
+    first = 1 + len(inputs) - len(_POINT)
+    aliases = {first + k: k for k in range(len(_POINT)) if in_place and types[k]}
+    call = jax.ffi.ffi_call(
+        XLA_TARGET, results, vmap_method="expand_dims", input_output_aliases=aliases
+    )
+    found = call(
         np.frombuffer(bytes(accuracy), np.uint8),
         *(absent if array is None else jnp.asarray(array, absent.dtype) for array in inputs),
         absent if first_stage is None else jnp.asarray(first_stage, jnp.int32),
-        *(plan.view(np.uint32) for plan in plans),  # XLA compiles a constant number by number.
+        *_as_constants(_Stages(plans)),
     )
     return Found(*(None if kind is None else part for kind, part in zip(types, found, strict=True)))
+
+
+class _Stages(tuple[Plan, ...]):
+    """Plans that are told apart by identity. Each trace of a call asks for the same ones."""
+
+    def __hash__(self) -> int:
+        return hash(tuple(map(id, self)))
+
+    def __eq__(self, other: Any) -> bool:
+        return list(map(id, self)) == list(map(id, other))
+
+
+@functools.lru_cache(maxsize=4)
+def _as_constants(plans: _Stages) -> tuple[np.ndarray, np.ndarray]:
+    """Where each begins, and their words. XLA's time to compile a constant goes by its length."""
+    whole, starts = merged(plans) if len(plans) > 1 else (plans[0], [0])
+    return np.array(starts, np.uint32) // 4, np.frombuffer(whole, np.uint32)

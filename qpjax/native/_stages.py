@@ -48,7 +48,8 @@ class Strategy:
 
 RESUMING = Strategy(rounds=6, most_iterations=0, resumes=True)
 _FIRST = Strategy(start_mu=30.0, regularisation=1e-11, first_goal=1e-9, crossover_rounds=2)
-_TO_THE_FACE = dataclasses.replace(_FIRST, rounds=3, resumes=True, start_mu=1e-6)
+# Block pivots would cycle where the multipliers are not unique, as is common.
+_TO_THE_FACE = Strategy(crossover_rounds=0, start_mu=1e-8, first_goal=0.0, regularisation=1e-11)
 _CAREFUL = Strategy(
     most_iterations=150,
     homogeneous=True,
@@ -207,9 +208,9 @@ def derivative_plan(form: Form) -> Plan:
     return _general_plan(form, Strategy(sweeps=6), Method.EQUALITIES_ONLY)
 
 
-def face_plan(form: Form) -> Plan:
+def face_plan(form: Form, *, resumes: bool) -> Plan:
     """It takes an answer on to the optimum, where its multipliers show which limits bind."""
-    return _general_plan(form, _TO_THE_FACE, Method.FACE_ONLY)
+    return _general_plan(form, dataclasses.replace(_TO_THE_FACE, resumes=resumes), Method.FACE_ONLY)
 
 
 def outgrows_lanes(form: Form) -> bool:

@@ -1,5 +1,6 @@
 """The C core inside a trace: a solve and the two steps of its derivative, for one instance."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,15 +16,14 @@ from qpjax.problem import (
     Outcome,
     Pair,
     Pattern,
-    Rows,
     Status,
     amended,
     joined_duals,
-    split_duals,
     union,
 )
 from qpjax.solvers._options import Options
 from qpjax.solvers._platform import on_platform
+from qpjax.solvers._point import Point
 from qpjax.solvers._precision import full_precision
 
 Result = TypeVar("Result")
@@ -32,8 +32,7 @@ Result = TypeVar("Result")
 _GOALS = {8: (1e-9, 1e-9), 4: (1e-7, 1e-6)}
 _NO_LIMIT = 1e9
 _NO_STAGE = 2**30
-_FACE_GAP = 1e-11
-_NOT_OF_A_POINT = native.Found._fields[5:]
+_FACE_GAP = 1e-10
 
 
 def core_or_jax(
@@ -86,17 +85,13 @@ def _first_stage(needed: Bool[Array, ""], stage: Int[ArrayLike, ""] = 0) -> Int[
     return jnp.where(needed, stage, _NO_STAGE)
 
 
-def _as_start(qp: QP, point: Pair) -> Any:
-    return native.Found(point.x, **split_duals(qp, point.z), **dict.fromkeys(_NOT_OF_A_POINT))
-
-
 def solve_in_core(
     qp: QP, warm: Pair | None, options: Options, needed: Bool[Array, ""] | None = None
 ) -> tuple[Outcome, Float[Array, ""]]:
     """The outcome and the value, with zeros for an instance that fails or is not `needed`."""
     plans = native.untrained_plans(_form(qp, options), has_start=warm is not None)
     accuracy = accuracy_for(qp.c.dtype, options.tol, options.max_iterations)
-    start = None if warm is None else _as_start(qp, warm)
+    start = None if warm is None else Point.split(qp, warm)
     first = None if needed is None else _first_stage(needed)
     found: Any = native.call_through_xla(plans, qp, accuracy, start, first)
     solved = found.status == Status.SOLVED.value
@@ -119,45 +114,42 @@ class Provenance(NamedTuple):
 
 
 def find_face_in_core(
-    qp: QP, point: Pair, needed: Array, is_familiar: Array, options: Options, shortcuts: Shortcuts
-) -> Pair:
+    qp: QP, point: Point, needed: Array, is_familiar: Array, options: Options, shortcuts: Shortcuts
+) -> Point:
     """The optimum near an answer, with zero duals off its face. Unless `needed`, the answer."""
     own = shortcuts.to_the_face()
     accuracy = accuracy_for(qp.c.dtype)
     accuracy.gap = _FACE_GAP
-    found: Any = native.call_through_xla(
-        [*own, native.face_plan(_form(qp, options))],
+    found = native.call_through_xla(
+        # A shortcut that fails leaves no answer to resume from.
+        [*own, native.face_plan(_form(qp, options), resumes=not own)],
         qp,
         accuracy,
-        _as_start(qp, point),
+        point,
         _first_stage(needed, jnp.where(is_familiar, 0, len(own))),
+        in_place=True,
     )
-    return Pair(found.x, joined_duals(found))
+    return Point.of(found)
 
 
 def solve_kkt_in_core(
-    qp: QP,
-    active: Bool[Array, " rows"],
-    rhs: Pair,
-    is_familiar: Bool[Array, ""],
-    options: Options,
-    shortcuts: Shortcuts,
-) -> Pair:
+    qp: QP, active: Point, rhs: Point, is_familiar: Array, options: Options, shortcuts: Shortcuts
+) -> Point:
     """Solves `Q x + Gᵀz = rhs.x` and `G x = rhs.z` on the active rows, as a QP with equalities."""
-    rows, own = Rows.of(qp), shortcuts.adjoint()
-    blocks = zip(rows.split(active), rows.split(rhs.z), strict=True)
-    b, negated_lb, ub, _ = (jnp.where(is_active, block, jnp.inf) for is_active, block in blocks)
-    fields = {"b": b, "lb": -negated_lb, "ub": ub, "b_eq": rows.split(rhs.z)[3]}
-    fields = {name: limit for name, limit in fields.items() if getattr(qp, name) is not None}
+    own = shortcuts.adjoint()
+    limits = jax.tree.map(lambda holds, part: jnp.where(holds, part, jnp.inf), active, rhs)
+    fields = {"c": -rhs.x, "b": limits.dual_ineq, "ub": limits.dual_ub, "b_eq": rhs.dual_eq}
+    fields["lb"] = None if qp.lb is None else -limits.dual_lb
     # Often only the value is differentiated, and then there is nothing to solve.
-    needed = jnp.any(rhs.x != 0) | jnp.any(rhs.z != 0)
-    found: Any = native.call_through_xla(
+    is_nonzero = (jnp.any(part != 0) for part in jax.tree.leaves(rhs))
+    needed = jnp.any(active.x) & functools.reduce(jnp.logical_or, is_nonzero)
+    found = native.call_through_xla(
         [*own, native.derivative_plan(_form(qp, options))],
-        amended(qp, c=-rhs.x, offset=None, **fields),
+        amended(qp, offset=None, **fields),
         accuracy_for(qp.c.dtype),
         None,
         _first_stage(needed, jnp.where(is_familiar, 0, len(own))),
     )
     solved = found.status == Status.SOLVED.value
     blank = jnp.where(needed, jnp.nan, 0).astype(qp.c.dtype)
-    return Pair(jnp.where(solved, found.x, blank), jnp.where(solved, joined_duals(found), blank))
+    return jax.tree.map(lambda part: jnp.where(solved, part, blank), Point.of(found))

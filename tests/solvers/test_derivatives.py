@@ -164,3 +164,43 @@ def test_a_bad_instance_adds_nothing_to_a_shared_gradient(qp):
     for field in ("Q", "A", "A_eq", "b_eq", "lb", "ub", "offset"):
         np.testing.assert_allclose(getattr(gradient, field), getattr(alone, field), atol=1e-9)
     np.testing.assert_allclose(gradient.c, [*np.zeros((3, N)), alone.c], atol=1e-9)
+
+
+def test_a_loose_answer_has_the_derivative_of_the_optimum():
+    """The second bound binds with a tiny dual, and the third is a tiny way from binding."""
+    n = 40  # Too large and sparse for the active set, whose answers are exact.
+    c = jnp.array([-1.0, 1e-3, -1e-3, *np.linspace(-2, 2, n - 3) + 0.05])
+
+    def x(c):
+        return qpjax.solve(qpjax.QP(qpjax.Diagonal(np.ones(n)), c, lb=0.0), tol=1e-2).x
+
+    assert np.abs(x(c) - np.maximum(-c, 0)).max() > 1e-3
+    np.testing.assert_allclose(jax.grad(lambda c: x(c).sum())(c), -1.0 * np.less(c, 0), atol=1e-9)
+
+
+def test_a_fixed_variable_stays_though_its_duals_are_zero(qp):
+    lb, ub = (limit.at[0].set(0.0) for limit in (jnp.full(N, -9.0), jnp.full(N, 9.0)))
+    fields = {
+        "Q": np.eye(N),
+        "c": np.arange(N),
+        "A": 0 * qp.A,
+        "b": 1 + 0 * qp.b,
+        "lb": lb,
+        "ub": ub,
+    }
+    fixed = qp.replace(A_eq=0 * qp.A_eq, b_eq=0 * qp.b_eq, **fields)
+    change = direction(fixed, "c")
+    np.testing.assert_allclose(
+        forward(fixed, change)[1 : N + 1], np.r_[0, -change.c[1:]], atol=1e-9
+    )
+
+
+def test_a_flat_direction_does_not_swamp_the_others(qp):
+    """Only the sum of the first two variables counts, so x is not unique."""
+    Q = np.eye(N)
+    Q[:2, :2] = 1
+    fields = {"A": 0 * qp.A, "b": 1 + 0 * qp.b, "A_eq": 0 * qp.A_eq, "b_eq": 0 * qp.b_eq}
+    flat = qp.replace(Q=Q, c=np.ones(N), lb=np.full(N, -9.0), ub=np.full(N, 9.0), **fields)
+    change = direction(flat, "c")
+    expected = -np.linalg.pinv(Q) @ change.c
+    np.testing.assert_allclose(forward(flat, change)[1 : N + 1], expected, atol=1e-4)

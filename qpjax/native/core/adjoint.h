@@ -14,8 +14,9 @@
 
 #include "sparse_stage.h"
 
-static const double ADJOINT_ACCURACY = 1e-12; /* Of the residual, beside the first one. */
+static const double ADJOINT_ACCURACY = 1e-10; /* Of the residual, beside the first one. */
 static const double STALLED = 0.9;            /* The share of a residual that a pass leaves. */
+static const double COLD_MU = 30;
 enum { MOST_PASSES = 16, MOST_RESTARTS = 2 };
 
 /* Fills in the rows' values, and the face's sides. Returns the lanes that are on that face. */
@@ -36,31 +37,37 @@ static mask read_face(SparseStage *stage, const Attempt *attempt, Point point)
 }
 
 /* From a verified answer to one whose multipliers are zero off its face. An interior point that is
- * near enough in value may still be far from telling which constraints bind, so it is solved on. */
+ * near enough in value may still be far from telling which constraints bind, so it is solved on.
+ * Unless the stage `resumes`, its start is no answer, and is used only if all else fails. */
 static void find_face(SparseStage *stage, Attempt *attempt, const Transfer *transfer)
 {
     Problem *problem = &attempt->problem;
     const Point answer = attempt->answer, given = stage->guess;
-    const mask lanes = attempt->open;
     classify(problem, NULL);
     size_units(problem, balanced_units(&attempt->verifier, problem), stage->most_cost,
                &stage->units);
     load_start(transfer, problem, answer);
-    settle(attempt, read_face(stage, attempt, answer), SOLVED);
-    if (any(attempt->open)) {
-        find_curvature(&stage->kkt, problem, attempt->open, &attempt->verifier.curvature);
+    if (stage->resumes)
+        settle(attempt, read_face(stage, attempt, answer), SOLVED);
+    if (!any(attempt->open))
+        return;
+    find_curvature(&stage->kkt, problem, attempt->open, &attempt->verifier.curvature);
+    if (stage->resumes)
         solve_sparse(stage, attempt, transfer);
-        const mask failed = attempt->status != SOLVED;
-        for (int i = 0; i < problem->kept; i++) {
-            answer.value[i] = choose(failed, given.value[i], answer.value[i]);
-            answer.multiplier[i] = choose(failed, given.multiplier[i], answer.multiplier[i]);
-        }
-        const mask is_exact = read_face(stage, attempt, answer);
-        for (int i = 0; i < problem->kept; i++)
-            answer.multiplier[i] =
-                only(is_exact | (stage->face.side[i] != 0), answer.multiplier[i]);
+    if (any(attempt->open)) {
+        SparseStage afresh = *stage;
+        afresh.resumes = 0;
+        afresh.start_mu = COLD_MU;
+        solve_sparse(&afresh, attempt, transfer);
+        load_start(transfer, problem, given);
     }
-    attempt->status = choose(lanes, splat(SOLVED), attempt->status);
+    for (int i = 0; i < problem->kept; i++) {
+        answer.value[i] = choose(attempt->open, given.value[i], answer.value[i]);
+        answer.multiplier[i] = choose(attempt->open, given.multiplier[i], answer.multiplier[i]);
+    }
+    const mask is_exact = read_face(stage, attempt, answer);
+    for (int i = 0; i < problem->kept; i++)
+        answer.multiplier[i] = only(is_exact | (stage->face.side[i] != 0), answer.multiplier[i]);
 }
 
 /* The system is linear in the costs and limits, so its units come from the matrices alone. */

@@ -90,12 +90,14 @@ INLINE void multiply_strip(const int width, double *y, const double *weights, co
         copy_wide(chunks(y + i * size), sums[i], width);
 }
 
-/* y += weights' rows, where y has TOGETHER rows of length `size`, and the others `count` rows. */
+/* y += weights' rows, from about entry `first`, where y has TOGETHER rows of length `size`, and the
+ * others `count` rows. */
 __attribute__((noinline)) static void add_matrix_product(double *y, const double *weights,
-                                                         const double *rows, int count, int size)
+                                                         const double *rows, int count, int first,
+                                                         int size)
 {
     enum { STRIP_CHUNKS = WIDTH == 8 ? 4 : 2 };
-    int k = 0;
+    int k = first / WIDTH * WIDTH;
     for (; k + STRIP_CHUNKS * WIDTH <= size; k += STRIP_CHUNKS * WIDTH)
         multiply_strip(STRIP_CHUNKS, y + k, weights, rows + k, count, size);
     for (; k < size; k += WIDTH)

@@ -13,7 +13,7 @@
 /* The basic block of M, as L D L'. Row i of `upper` is column i of L D, and `lower` is I - L. */
 typedef struct {
     int size, width, *places;
-    double *upper, *lower, *reciprocals;
+    double *upper, *lower, *reciprocals, *weights;
     double *rhs, *residual, *step;
 } BasicBlock;
 
@@ -60,24 +60,44 @@ static void read_dictionary_adjoint(Reader *reader, const Problem *problem,
     for (size_t k = 0; k < sizeof vectors / sizeof *vectors; k++)
         *vectors[k] = reserve_vectors(reader, 1, size);
     block->places = reserve(reader, (size_t)size, sizeof(int));
-    block->upper = reserve_vectors(reader, size, size);
+    block->weights = reserve_vectors(reader, TOGETHER, size);
+    block->upper = reserve_vectors(reader, padded(size), size);
     block->lower = reserve_vectors(reader, size, size);
+}
+
+/* Some rows from `first` on, with the earlier pivots' updates, which read each row only once. */
+static void begin_rows(BasicBlock *block, const DictionaryAdjoint *stage, int first)
+{
+    const int width = block->width;
+    double *rows = block->upper + first * width;
+    clear(rows, TOGETHER * width);
+    for (int i = first; i < first + TOGETHER && i < block->size; i++) {
+        const double *row = stage->M + (ptrdiff_t)block->places[i] * stage->width;
+        for (int j = i; j < block->size; j++)
+            block->upper[i * width + j] = row[block->places[j]];
+    }
+    for (int k = 0; k < first; k++)
+        for (int i = 0; i < TOGETHER; i++)
+            block->weights[k * TOGETHER + i] =
+                -block->upper[k * width + first + i] * block->reciprocals[k];
+    add_matrix_product(rows, block->weights, block->upper, first, first, width);
 }
 
 /* The block is quasi-definite, so each pivot's sign is known. One that vanishes is raised. */
 static void factor_block(BasicBlock *block, const DictionaryAdjoint *stage)
 {
-    const int size = block->size, width = block->width;
-    for (int i = 0; i < size; i++) {
-        const double *row = stage->M + (ptrdiff_t)block->places[i] * stage->width;
+    const int width = block->width;
+    for (int i = 0; i < block->size; i++) {
+        const int first = i - i % TOGETHER;
         double *upper = block->upper + i * width, *lower = block->lower + i * width;
-        clear(upper, width);
-        clear(lower, padded(i));
-        for (int j = i; j < size; j++)
-            upper[j] = row[block->places[j]];
-        for (int k = 0; k < i; k++)
-            lower[k] = -block->upper[k * width + i] * block->reciprocals[k];
-        add_all_rows(upper, block->upper, width, lower, i, i, width);
+        if (i == first)
+            begin_rows(block, stage, first);
+        for (int k = 0; k < first; k++)
+            lower[k] = block->weights[k * TOGETHER + i - first];
+        for (int k = first; k < padded(i); k++)
+            lower[k] = k < i ? -block->upper[k * width + i] * block->reciprocals[k] : 0;
+        add_all_rows(upper, block->upper + first * width, width, lower + first, i - first, i,
+                     width);
         const double sign = stage->pinned[block->places[i]] != 0 ? 1 : -1;
         block->reciprocals[i] =
             1 / (sign * upper[i] > LEAST_BASIC_PIVOT ? upper[i] : sign * RAISED_PIVOT);
@@ -154,7 +174,7 @@ static int solve_candidates(DictionaryAdjoint *stage, int lane)
             stage->t[block->places[i]] += block->step[i];
         size = measure_block(stage);
     }
-    return size <= 1e3 * ADJOINT_ACCURACY * first;
+    return size <= 10 * ADJOINT_ACCURACY * first;
 }
 
 /* Infinite off the face. */

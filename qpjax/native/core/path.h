@@ -153,7 +153,7 @@ static void pivot_together(Path *path, const int *places)
         for (int k = 0; k < first; k++)
             path->weights[k * TOGETHER + i] = -pivot_row(path, k)[places[i]] * path->reciprocals[k];
     }
-    add_matrix_product(pivot_row(path, first), path->weights, pivot_row(path, 0), first,
+    add_matrix_product(pivot_row(path, first), path->weights, pivot_row(path, 0), first, 0,
                        path->width);
     for (int i = 0; i < TOGETHER; i++)
         finish_pivot(path, places[i], 1, first);

@@ -1,8 +1,8 @@
 /* The core as a custom call of XLA, for `jax.ffi`.
  *
- * The arguments are the options, the inputs, and then one plan for each stage. The results are the
- * outputs of `Batch`, in order. Each array has every batch axis, with length one where it is
- * shared. An absent array is empty.
+ * The arguments are the options, the inputs, the word at which each stage's plan begins, and the
+ * plans. The results are the outputs of `Batch`, in order. Each array has every batch axis, with
+ * length one where it is shared. An absent array is empty.
  */
 #include "batch.h"
 
@@ -60,8 +60,9 @@ static void copy_start(const Batch *batch, XLA_FFI_Buffer *const *results)
     const int64_t number = batch->single ? sizeof(float) : sizeof(double);
     for (int part = 0; part < POINT_PARTS; part++) {
         const char *start = batch->inputs[START + part].data;
+        const int is_apart = start && start != batch->point[part];
         const int64_t bytes = number * size_from(results[part], batch->axes);
-        for (int64_t k = 0, count = start ? instance_count(batch) : 0; k < count; k++)
+        for (int64_t k = 0, count = is_apart ? instance_count(batch) : 0; k < count; k++)
             memcpy((char *)batch->point[part] + k * bytes,
                    start + number * input_offset(batch, START + part, k), (size_t)bytes);
     }
@@ -100,9 +101,9 @@ XLA_FFI_Error *qpjax_xla_handler(XLA_FFI_CallFrame *frame)
     Batch batch = describe(arguments + 1, results);
     qpjax_begin(&batch);
     copy_start(&batch, results);
-    for (int stage = 0; 1 + INPUTS + stage < frame->args.size; stage++) {
-        if (qpjax_run(arguments[1 + INPUTS + stage]->data, &batch, &options, stage, 0, HUGE_VAL) <
-            0)
+    const uint32_t *starts = arguments[1 + INPUTS]->data, *plans = arguments[2 + INPUTS]->data;
+    for (int stage = 0; stage < size_from(arguments[1 + INPUTS], 0); stage++) {
+        if (qpjax_run(plans + starts[stage], &batch, &options, stage, 0, HUGE_VAL) < 0)
             return fail(frame, XLA_FFI_Error_Code_RESOURCE_EXHAUSTED, "qpjax ran out of memory");
         start_from_results(&batch, results);
     }
