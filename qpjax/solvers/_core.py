@@ -109,8 +109,8 @@ class Shortcuts(NamedTuple):
 class Provenance(NamedTuple):
     """What is known of an answer."""
 
-    is_exact: Bool[Array, ""]  # Whether its multipliers are zero off its face.
-    is_familiar: Bool[Array, ""]  # Whether the `Shortcuts` hold for its matrices.
+    is_exact: Any  # Whether its multipliers are zero off its face.
+    is_familiar: Any  # Whether the `Shortcuts` hold for its matrices.
 
 
 def find_face_in_core(

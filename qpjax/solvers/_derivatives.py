@@ -117,7 +117,7 @@ def _optimum_jvp(
 
     step = _solve_linearised(sanitised(qp), softness, shift, solve)
     d_value = change_of(lambda qp, _: _lagrangian(qp, answer.point))
-    if barrier is not None:
+    if softness is not None:
         count = jnp.sum(soft.ravelled(), dtype=d_value.dtype)
         d_value += change_of(lambda _, mu: mu * count)
         d_value += optimum.ravelled() @ (softness.ravelled() * step.ravelled())
@@ -134,7 +134,8 @@ def _change_of(primals: tuple, changes: tuple, function: Callable[..., Any]) -> 
     moves = {k: d for k, d in enumerate(d_leaves) if not isinstance(d, SymbolicZero)}
 
     def of_moving(moving: dict[int, Array]) -> Any:
-        return function(*structure.unflatten(moving.get(k, a) for k, a in enumerate(leaves)))
+        current = [moving.get(k, leaf) for k, leaf in enumerate(leaves)]
+        return function(*jax.tree.unflatten(structure, current))
 
     return jax.jvp(of_moving, ({k: leaves[k] for k in moves},), (moves,))[1]
 
@@ -157,8 +158,8 @@ def _kkt_product(qp: QP, point: Point) -> Point:
 def _conditions(qp: QP, point: Point) -> Point:
     """The Lagrangian's gradient, and each row's excess. An infinite limit counts as zero."""
     limits = qp.b, None if qp.lb is None else -qp.lb, qp.ub
-    finite = jax.tree.map(lambda h: jnp.where(jnp.isfinite(h), h, 0), limits)
-    return jax.tree.map(jnp.subtract, _kkt_product(qp, point), Point(-qp.c, *finite, qp.b_eq))
+    b, lb, ub = jax.tree.map(lambda h: jnp.where(jnp.isfinite(h), h, 0), limits)
+    return jax.tree.map(jnp.subtract, _kkt_product(qp, point), Point(-qp.c, b, lb, ub, qp.b_eq))
 
 
 def _lagrangian(qp: QP, point: Point) -> Float[Array, ""]:

@@ -64,13 +64,13 @@ def _active(qp: QP, x: Float[Array, " n"], pressed: Point) -> Point:
         is_fixed = qp.lb >= qp.ub
         held, is_low = at_lb | at_ub | is_fixed, jnp.where(is_fixed, at_lb, x - qp.lb < qp.ub - x)
         at_lb, at_ub = held & is_low, held & ~is_low
-    inequalities = jax.tree.map(
+    of_A, at_lb, at_ub = jax.tree.map(
         lambda holds, limit: holds & jnp.isfinite(with_true_infinities(limit)),
         (pressed.dual_ineq, at_lb, at_ub),
         (qp.b, qp.lb, qp.ub),
     )
     return Point(
-        jnp.ones_like(x, bool), *inequalities, jax.tree.map(jnp.ones_like, pressed.dual_eq)
+        jnp.ones_like(x, bool), of_A, at_lb, at_ub, jax.tree.map(jnp.ones_like, pressed.dual_eq)
     )
 
 

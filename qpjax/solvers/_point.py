@@ -42,4 +42,5 @@ class Point(NamedTuple):
     def unravelled(self, vector: Float[Array, " size"]) -> Self:
         """A vector in this one's parts."""
         parts, structure = jax.tree.flatten(self)
-        return structure.unflatten(jnp.split(vector, np.cumsum([len(part) for part in parts])[:-1]))
+        ends = np.cumsum([len(part) for part in parts])
+        return jax.tree.unflatten(structure, jnp.split(vector, ends[:-1]))
