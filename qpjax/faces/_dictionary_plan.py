@@ -30,6 +30,7 @@ class DictionaryPlan:
         response = Response(structure.first, constraints, reference, chosen)
         self.dictionary = Dictionary.of(response)
         self._structure, self._response = structure, response
+        self._derivative_plans: dict[native.Method, list[native.Plan]] = {}
         candidates: Any = self.dictionary.candidates
         loaded = reference.side != 0
         loaded[chosen] = True
@@ -66,9 +67,17 @@ class DictionaryPlan:
             ]
         )
 
+    def for_derivatives(self, method: native.Method) -> list[native.Plan]:
+        """A stage of `dictionary_adjoint.h`, or none if it would be too large."""
+        if method not in self._derivative_plans and self._linearised is not None:
+            layout, items = self._linearised
+            opening = native.opening(method, layout, native.Facts())
+            self._derivative_plans[method] = [native.pack([*opening, *items])]
+        return self._derivative_plans.get(method, [])
+
     @functools.cached_property
-    def adjoint(self) -> native.Plan | None:
-        """For `dictionary_adjoint.h`, where θ is every cost and limit. None if it is too large."""
+    def _linearised(self) -> tuple[native.Layout, list[Any]] | None:
+        """Here θ is every cost and limit."""
         constraints, response = self._structure.constraints, self._response
         candidates: Any = self.dictionary.candidates
         pinned, chosen = response.reference.side != 0, response.chosen
@@ -83,9 +92,9 @@ class DictionaryPlan:
             pairs=(constraints.upper_rows, constraints.lower_rows),
             kept=loaded[constraints.n : constraints.first_equality],
         )
-        return native.pack(
+        return (
+            layout,
             [
-                *native.opening(native.Method.DICTIONARY_ADJOINT, layout, native.Facts()),
                 *map(len, (held, free, chosen)),
                 *(layout.positions[places] for places in (held, free, chosen)),
                 candidates.pinned.astype(float),
@@ -93,7 +102,7 @@ class DictionaryPlan:
                 np.asarray(candidates.multiplier_units, float),
                 _padded(np.asarray(self.dictionary.matrix), _PADDING),
                 *maps,
-            ]
+            ],
         )
 
 

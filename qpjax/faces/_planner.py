@@ -27,9 +27,9 @@ class Planner:
             self._layouts[key] = self.structure.layout(form, kept)
         return blueprint.plan(self.structure, self._layouts[key])
 
-    def adjoint(self, blueprint: Blueprint) -> native.Plan | None:
+    def for_derivatives(self, blueprint: Blueprint, method: native.Method) -> list[native.Plan]:
         """For the derivatives of the answers that this dictionary can give."""
-        return self._of_dictionary(blueprint).adjoint
+        return self._of_dictionary(blueprint).for_derivatives(method)
 
     def dictionary(self, blueprint: Blueprint) -> Dictionary:
         """In NumPy."""

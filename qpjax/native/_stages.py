@@ -22,7 +22,8 @@ _MOST_DENSE_WORK = 5e6  # Multiply-adds of a factorisation: about those of 300 d
 
 
 class Method(enum.IntEnum):
-    SPARSE, EQUALITIES_ONLY, ACTIVE_SET, DICTIONARY, FACE_ONLY, DICTIONARY_ADJOINT = range(6)
+    SPARSE, EQUALITIES_ONLY, ACTIVE_SET, DICTIONARY = range(4)
+    FACE_ONLY, DICTIONARY_ADJOINT, DICTIONARY_FACE = range(4, 7)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -49,7 +50,9 @@ class Strategy:
 RESUMING = Strategy(rounds=6, most_iterations=0, resumes=True)
 _FIRST = Strategy(start_mu=30.0, regularisation=1e-11, first_goal=1e-9, crossover_rounds=2)
 # Block pivots would cycle where the multipliers are not unique, as is common.
-_TO_THE_FACE = Strategy(crossover_rounds=0, start_mu=1e-8, first_goal=0.0, regularisation=1e-11)
+_TO_THE_FACE = Strategy(
+    crossover_rounds=0, resumes=True, start_mu=1e-8, first_goal=0.0, regularisation=1e-11
+)
 _CAREFUL = Strategy(
     most_iterations=150,
     homogeneous=True,
@@ -208,9 +211,9 @@ def derivative_plan(form: Form) -> Plan:
     return _general_plan(form, Strategy(sweeps=6), Method.EQUALITIES_ONLY)
 
 
-def face_plan(form: Form, *, resumes: bool) -> Plan:
+def face_plan(form: Form) -> Plan:
     """It takes an answer on to the optimum, where its multipliers show which limits bind."""
-    return _general_plan(form, dataclasses.replace(_TO_THE_FACE, resumes=resumes), Method.FACE_ONLY)
+    return _general_plan(form, _TO_THE_FACE, Method.FACE_ONLY)
 
 
 def outgrows_lanes(form: Form) -> bool:

@@ -110,7 +110,7 @@ class Provenance(NamedTuple):
     """What is known of an answer."""
 
     is_exact: Any  # Whether its multipliers are zero off its face.
-    is_familiar: Any  # Whether the `Shortcuts` hold for its matrices.
+    is_familiar: Any  # Whether the `Shortcuts` hold for its matrices and its face.
 
 
 def find_face_in_core(
@@ -121,8 +121,7 @@ def find_face_in_core(
     accuracy = accuracy_for(qp.c.dtype)
     accuracy.gap = _FACE_GAP
     found = native.call_through_xla(
-        # A shortcut that fails leaves no answer to resume from.
-        [*own, native.face_plan(_form(qp, options), resumes=not own)],
+        [*own, native.face_plan(_form(qp, options))],
         qp,
         accuracy,
         point,

@@ -149,7 +149,7 @@ def test_the_dictionary_s_adjoint_needs_no_later_stage(models, name):
 
     limits = {"b": marked(solution.dual_ineq), "ub": marked(solution.dual_ub)}
     face = qp.replace(c=rng.normal(size=qp.c.shape), lb=-marked(solution.dual_lb), **limits)
-    plans = model._engine._adjoint(), [native.derivative_plan(native.Form.of(qp))]
+    plans = model._engine._shortcuts().adjoint(), [native.derivative_plan(native.Form.of(qp))]
     own, general = (native.call_directly(p, face, native.Accuracy(0, 1e-9, 1)) for p in plans)
     assert not own.status.any()
     for one, other in zip(own[:5], general[:5], strict=True):

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from qpjax import faces, native
 from qpjax.learning.exact._loop import for_a_loop
@@ -52,7 +52,7 @@ class ExactEngine:
         self._known: dict[str, Any] = {}
         # Each is made when it is first needed, and the later ones may never be.
         self._plan = functools.lru_cache(16)(lambda index, form: planner(blueprints[index], form))
-        self._opening = functools.lru_cache(4)(self._make_opening)
+        self._opening = functools.lru_cache(4)(lambda form: planner(_resuming(blueprints[0]), form))
         self._loop_plans = functools.lru_cache(4)(self._make_loop_plans)
         self._stages: dict[tuple[bool, Any], list[faces.Stage]] = {}
         self._compiled = jax.jit(self._traced, static_argnames=("tol", "options", "is_known"))
@@ -149,7 +149,9 @@ class ExactEngine:
         fits = all(faces.has_form_of(getattr(qp, name), own) for name, own in shared.items())
         own = len(self.blueprints) if fits else 0
 
-        def in_core(qp: QP, start: Solution | None, is_familiar: Array) -> tuple[Solution, Array]:
+        def in_core(
+            qp: QP, start: Solution | None, is_familiar: Array
+        ) -> tuple[Solution, Provenance]:
             openings = [] if start is None else self._openings(own, qp, options.form)
             plans = [*openings, *self._plans(own, qp, options.form)]
             first = jnp.where(is_familiar, 0, len(openings) + own)
@@ -157,12 +159,13 @@ class ExactEngine:
                 plans, qp, model_accuracy(qp.c.dtype, tol), start, first
             )
             stages = [_resuming(self.blueprints[0]) for _ in openings] + [*self.blueprints[:own]]
-            exact = jnp.array([*map(_ends_on_a_face, stages), False])
-            is_exact = exact[jnp.minimum(found.stage, len(stages))]
+            provenance = _provenance(stages, found.stage)
             found = found._replace(stage=found.stage - len(openings))
-            return found.to_solution(found.stage >= own, _retried(found, own)), is_exact
+            return found.to_solution(found.stage >= own, _retried(found, own)), provenance
 
-        def in_jax(qp: QP, start: Solution | None, is_familiar: Array) -> tuple[Solution, Array]:
+        def in_jax(
+            qp: QP, start: Solution | None, is_familiar: Array
+        ) -> tuple[Solution, Provenance]:
             stages, verifier = self._stages_in_jax() if fits else [], self.structure.verifier
             verifier = faces.on_device(verifier if fits else verifier.replace(curvature=None))
             found = faces.solve_in_jax(
@@ -171,7 +174,7 @@ class ExactEngine:
             if own and not stages:  # In JAX, the full solver is what a sparse stage is.
                 fell_back, retried = ~is_familiar, ~is_familiar | ~found.solved
                 found = dataclasses.replace(found, fell_back=fell_back, retried=retried)
-            return found, jnp.array(False)
+            return found, Provenance(jnp.array(False), jnp.array(False))
 
         def one(live: QP, start: Solution | None) -> Solution:
             qp, start = lax.stop_gradient((live, start))
@@ -179,13 +182,12 @@ class ExactEngine:
                 faces.has_matrices(qp, shared) if fits and not is_known else jnp.array(fits)
             )
             if options.allows_core:
-                found, is_exact = core_or_jax(
+                found, provenance = core_or_jax(
                     (qp, start, is_familiar), core=in_core, otherwise=in_jax
                 )
             else:
-                found, is_exact = in_jax(qp, start, is_familiar)
-            shortcuts = Shortcuts(self._to_the_face, self._adjoint) if own else Shortcuts()
-            provenance = Provenance(is_exact, is_familiar)
+                found, provenance = in_jax(qp, start, is_familiar)
+            shortcuts = self._shortcuts() if own else Shortcuts()
             return with_derivatives(
                 live, found, options, provenance=provenance, shortcuts=shortcuts
             )
@@ -194,18 +196,14 @@ class ExactEngine:
         solve = one if qp.batch_size is None else jax.vmap(one, axes)
         return (spread_batch(solve, axes) if has_mesh(qp) else solve)(qp, start)
 
-    def _make_opening(self, form: native.Form | None, pivots: bool = False) -> native.Plan:
-        return self.planner(_resuming(self.blueprints[0], pivots), form)
-
-    def _to_the_face(self) -> list[native.Plan]:
-        first = self.blueprints[0]
-        is_needed = isinstance(first, faces.Blueprint) and not _ends_on_a_face(first)
-        return [self._opening(None, True)] if is_needed else []
-
-    def _adjoint(self) -> list[native.Plan]:
-        first = self.blueprints[0]
-        plan = self.planner.adjoint(first) if isinstance(first, faces.Blueprint) else None
-        return [] if plan is None else [plan]
+    def _shortcuts(self) -> Shortcuts:
+        if not self.blueprints or not isinstance(first := self.blueprints[0], faces.Blueprint):
+            return Shortcuts()
+        plans = functools.partial(self.planner.for_derivatives, first)
+        adjoint = functools.partial(plans, native.Method.DICTIONARY_ADJOINT)
+        if _ends_on_a_face(first):
+            return Shortcuts(adjoint=adjoint)
+        return Shortcuts(functools.partial(plans, native.Method.DICTIONARY_FACE), adjoint)
 
     def _stages_in_jax(self) -> list[faces.Stage]:
         """Those that have a dictionary, in the present precision and on the present device."""
@@ -225,14 +223,22 @@ def model_accuracy(dtype: np.dtype, tol: float) -> native.Accuracy:
     return accuracy
 
 
-def _resuming(first: AnyBlueprint, pivots: bool = False) -> AnyBlueprint:
-    """A stage that begins at a given point. It `pivots` if asked, even where `first` does not."""
+def _resuming(first: AnyBlueprint) -> AnyBlueprint:
+    """A stage that begins at a given point."""
     if isinstance(first, faces.SparseBlueprint):
         return first.replace(strategy=native.RESUMING, nearest=None)
-    if not (pivots or first.capacity):
+    if not first.capacity:
         return first.replace(nearest=None)
-    capacity = first.capacity or len(first.candidates)
-    return first.replace(nearest=None, step_sizes=None, most_steps=0, capacity=capacity)
+    return first.replace(nearest=None, step_sizes=None, most_steps=0)
+
+
+def _provenance(stages: list[AnyBlueprint], last: Int[Array, ""]) -> Provenance:
+    """Of an answer from the `last` stage that was tried. Those past the list are the fallback's."""
+    candidates = [getattr(stage, "candidates", None) for stage in stages]
+    is_exact = [_ends_on_a_face(stage) for stage in stages]
+    is_familiar = [np.array_equal(own, candidates[0]) for own in candidates]  # type: ignore[arg-type]
+    last = jnp.minimum(last, len(stages))
+    return Provenance(*(jnp.array([*table, False])[last] for table in (is_exact, is_familiar)))
 
 
 def _ends_on_a_face(blueprint: AnyBlueprint) -> bool:

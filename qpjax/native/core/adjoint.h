@@ -37,8 +37,7 @@ static mask read_face(SparseStage *stage, const Attempt *attempt, Point point)
 }
 
 /* From a verified answer to one whose multipliers are zero off its face. An interior point that is
- * near enough in value may still be far from telling which constraints bind, so it is solved on.
- * Unless the stage `resumes`, its start is no answer, and is used only if all else fails. */
+ * near enough in value may still be far from telling which constraints bind, so it is solved on. */
 static void find_face(SparseStage *stage, Attempt *attempt, const Transfer *transfer)
 {
     Problem *problem = &attempt->problem;
@@ -47,13 +46,11 @@ static void find_face(SparseStage *stage, Attempt *attempt, const Transfer *tran
     size_units(problem, balanced_units(&attempt->verifier, problem), stage->most_cost,
                &stage->units);
     load_start(transfer, problem, answer);
-    if (stage->resumes)
-        settle(attempt, read_face(stage, attempt, answer), SOLVED);
+    settle(attempt, read_face(stage, attempt, answer), SOLVED);
     if (!any(attempt->open))
         return;
     find_curvature(&stage->kkt, problem, attempt->open, &attempt->verifier.curvature);
-    if (stage->resumes)
-        solve_sparse(stage, attempt, transfer);
+    solve_sparse(stage, attempt, transfer);
     if (any(attempt->open)) {
         SparseStage afresh = *stage;
         afresh.resumes = 0;
@@ -61,9 +58,10 @@ static void find_face(SparseStage *stage, Attempt *attempt, const Transfer *tran
         solve_sparse(&afresh, attempt, transfer);
         load_start(transfer, problem, given);
     }
+    const mask failed = attempt->status != SOLVED;
     for (int i = 0; i < problem->kept; i++) {
-        answer.value[i] = choose(attempt->open, given.value[i], answer.value[i]);
-        answer.multiplier[i] = choose(attempt->open, given.multiplier[i], answer.multiplier[i]);
+        answer.value[i] = choose(failed, given.value[i], answer.value[i]);
+        answer.multiplier[i] = choose(failed, given.multiplier[i], answer.multiplier[i]);
     }
     const mask is_exact = read_face(stage, attempt, answer);
     for (int i = 0; i < problem->kept; i++)

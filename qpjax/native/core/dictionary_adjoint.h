@@ -1,4 +1,4 @@
-/* The solve of `adjoint.h` for a family with a dictionary, which factorises no KKT matrix.
+/* The stages of `adjoint.h` for a family with a dictionary. They factorise no KKT matrix.
  *
  * The reference face's factor takes the right-hand side to `w = q + M t` on the candidates, as in
  * `face_stage.h` and `path.h`. Only the block of M on the basic candidates is factorised. An
@@ -10,10 +10,10 @@
 #include "adjoint.h"
 #include "face_stage.h"
 
-/* The basic block of M, as L D L'. Row i of `upper` is column i of L D, and `lower` is I - L. */
+/* The basic block of M, as L D L'. Row i of `upper` is column i of L D. */
 typedef struct {
     int size, width, *places;
-    double *upper, *lower, *reciprocals, *weights;
+    double *upper, *reciprocals, *weights;
     double *rhs, *residual, *step;
 } BasicBlock;
 
@@ -24,13 +24,15 @@ typedef struct {
     const double *pinned, *value_units, *multiplier_units, *M;
     Matrix reduce; /* From one, the costs and the held limits, to q. */
     Matrix lift;   /* From those and t, to x and the held constraints' multipliers. */
-    real *tape, *q, *limits, *outputs;
+    real *tape, *q, *outputs;
+    real *marked; /* The limit that holds each constraint, which is infinite off the face. */
     double *own_q, *t, *w;
     BasicBlock block;
     Combination terms;
 } DictionaryAdjoint;
 
 static const double LEAST_BASIC_PIVOT = 1e-10, RAISED_PIVOT = 1e-7; /* M is equilibrated. */
+enum { FACE_ROUNDS = 12 };
 
 static void read_dictionary_adjoint(Reader *reader, const Problem *problem,
                                     DictionaryAdjoint *stage)
@@ -51,7 +53,7 @@ static void read_dictionary_adjoint(Reader *reader, const Problem *problem,
     const int inputs = 1 + problem->n + stage->held_count + size;
     stage->tape = reserve_reals(reader, inputs + stage->reduce.rows + stage->lift.rows);
     stage->q = reserve_reals(reader, size);
-    stage->limits = reserve_reals(reader, size);
+    stage->marked = reserve_reals(reader, problem->count);
     stage->outputs = reserve_reals(reader, size);
     stage->terms = reserve_combination(reader, size + 1);
     BasicBlock *block = &stage->block;
@@ -62,7 +64,6 @@ static void read_dictionary_adjoint(Reader *reader, const Problem *problem,
     block->places = reserve(reader, (size_t)size, sizeof(int));
     block->weights = reserve_vectors(reader, TOGETHER, size);
     block->upper = reserve_vectors(reader, padded(size), size);
-    block->lower = reserve_vectors(reader, size, size);
 }
 
 /* Some rows from `first` on, with the earlier pivots' updates, which read each row only once. */
@@ -70,7 +71,8 @@ static void begin_rows(BasicBlock *block, const DictionaryAdjoint *stage, int fi
 {
     const int width = block->width;
     double *rows = block->upper + first * width;
-    clear(rows, TOGETHER * width);
+    for (int i = 0, begin = first / MOST_LANES * MOST_LANES; i < TOGETHER; i++)
+        clear(rows + i * width + begin, width - begin);
     for (int i = first; i < first + TOGETHER && i < block->size; i++) {
         const double *row = stage->M + (ptrdiff_t)block->places[i] * stage->width;
         for (int j = i; j < block->size; j++)
@@ -89,15 +91,12 @@ static void factor_block(BasicBlock *block, const DictionaryAdjoint *stage)
     const int width = block->width;
     for (int i = 0; i < block->size; i++) {
         const int first = i - i % TOGETHER;
-        double *upper = block->upper + i * width, *lower = block->lower + i * width;
+        double *upper = block->upper + i * width, weights[TOGETHER];
         if (i == first)
             begin_rows(block, stage, first);
-        for (int k = 0; k < first; k++)
-            lower[k] = block->weights[k * TOGETHER + i - first];
-        for (int k = first; k < padded(i); k++)
-            lower[k] = k < i ? -block->upper[k * width + i] * block->reciprocals[k] : 0;
-        add_all_rows(upper, block->upper + first * width, width, lower + first, i - first, i,
-                     width);
+        for (int k = first; k < i; k++)
+            weights[k - first] = -block->upper[k * width + i] * block->reciprocals[k];
+        add_all_rows(upper, block->upper + first * width, width, weights, i - first, i, width);
         const double sign = stage->pinned[block->places[i]] != 0 ? 1 : -1;
         block->reciprocals[i] =
             1 / (sign * upper[i] > LEAST_BASIC_PIVOT ? upper[i] : sign * RAISED_PIVOT);
@@ -108,15 +107,20 @@ static void factor_block(BasicBlock *block, const DictionaryAdjoint *stage)
 static void solve_block(const BasicBlock *block)
 {
     const int width = block->width;
-    clear(block->step, width);
+    double *scaled = block->weights;
     for (int i = 0; i < block->size; i++) {
         const int first = padded(i + 1) - MOST_LANES;
-        block->step[i] = block->residual[i] * block->reciprocals[i];
-        add_scaled(block->residual + first, -block->step[i], block->upper + i * width + first,
+        scaled[i] = block->residual[i] * block->reciprocals[i];
+        add_scaled(block->residual + first, -scaled[i], block->upper + i * width + first,
                    width - first);
     }
-    for (int i = block->size - 1; i > 0; i--)
-        add_scaled(block->step, block->step[i], block->lower + i * width, padded(i));
+    clear(block->step, width);
+    for (int i = block->size - 1; i >= 0; i--) {
+        wide sums = broadcast(0);
+        for (int k = i / WIDTH; k < width / WIDTH; k++)
+            sums = multiply_add(chunks(block->upper + i * width)[k], chunks(block->step)[k], sums);
+        block->step[i] = scaled[i] - sum_of(sums) * block->reciprocals[i];
+    }
 }
 
 /* Sets w from t. Returns the size of the basic candidates' residual. */
@@ -135,7 +139,7 @@ static double measure_block(DictionaryAdjoint *stage)
 }
 
 /* Finds one lane's t and w. Returns whether the refinement came to an end. */
-static int solve_candidates(DictionaryAdjoint *stage, int lane)
+static int solve_candidates(DictionaryAdjoint *stage, int lane, int most_restarts)
 {
     BasicBlock *block = &stage->block;
     clear(stage->own_q, stage->width);
@@ -144,7 +148,7 @@ static int solve_candidates(DictionaryAdjoint *stage, int lane)
         for (int k = 0; k < stage->size; k++) {
             if ((stage->pinned[k] != 0) != is_pinned)
                 continue;
-            const double limit = stage->limits[k][lane];
+            const double limit = stage->marked[stage->candidates[k]][lane] / stage->value_units[k];
             const int is_active = fabs(limit) < HUGE_VAL;
             stage->own_q[k] = stage->q[k][lane];
             stage->t[k] = is_pinned && is_active ? limit : 0;
@@ -160,7 +164,7 @@ static int solve_candidates(DictionaryAdjoint *stage, int lane)
     const double first = size;
     for (int pass = 0, restarts = 0; size > ADJOINT_ACCURACY * first; pass++) {
         const int stalls = size > STALLED * last;
-        if (pass == MOST_PASSES || (stalls && restarts++ == MOST_RESTARTS))
+        if (pass == MOST_PASSES || (stalls && restarts++ == most_restarts))
             break;
         last = pass && !stalls ? size : HUGE_VAL;
         for (int i = 0; i < block->size && stalls; i++) {
@@ -177,60 +181,106 @@ static int solve_candidates(DictionaryAdjoint *stage, int lane)
     return size <= 10 * ADJOINT_ACCURACY * first;
 }
 
-/* Infinite off the face. */
-INLINE real marked_limit(const Problem *problem, int i)
+/* The minimiser on the marked face, with the candidates' values. Returns the lanes that have it. */
+static mask solve_marked(DictionaryAdjoint *stage, const Problem *problem, mask lanes,
+                         int most_restarts, Point point)
 {
-    return choose(is_finite(problem->lower[i]), problem->lower[i], problem->upper[i]);
-}
-
-static void solve_equalities_by_dictionary(DictionaryAdjoint *stage, Attempt *attempt)
-{
-    const Problem *problem = &attempt->problem;
-    const Point answer = attempt->answer;
     const int n = problem->n, size = stage->size, data = 1 + n + stage->held_count;
+    const real *marked = stage->marked;
     real *held = stage->tape + 1 + n, *t = stage->tape + data;
-    mask fits = attempt->open;
     stage->tape[0] = splat(1);
     copy(stage->tape + 1, problem->c, n);
     for (int k = 0; k < stage->held_count; k++) {
-        const real limit = marked_limit(problem, stage->held[k]);
-        fits &= is_finite(limit);
-        held[k] = finite_part(limit);
+        lanes &= is_finite(marked[stage->held[k]]);
+        held[k] = finite_part(marked[stage->held[k]]);
     }
     for (int k = 0; k < stage->free_count; k++)
-        fits &= ~is_finite(marked_limit(problem, stage->free[k]));
-    for (int k = 0; k < size; k++)
-        stage->limits[k] = marked_limit(problem, stage->candidates[k]) / stage->value_units[k];
+        lanes &= ~is_finite(marked[stage->free[k]]);
     copy(stage->q, apply_map(&stage->reduce, stage->tape, data) - size, size);
 
     fill(t, size, 0);
     fill(stage->outputs, size, 0);
     EACH_LANE(lane)
     {
-        if (fits[lane] && !solve_candidates(stage, lane))
-            fits[lane] = 0;
-        for (int k = 0; k < size && fits[lane]; k++) {
+        if (lanes[lane] && !solve_candidates(stage, lane, most_restarts))
+            lanes[lane] = 0;
+        for (int k = 0; k < size && lanes[lane]; k++) {
             t[k][lane] = stage->t[k];
             stage->outputs[k][lane] = stage->w[k];
         }
     }
 
     const real *whole = apply_map(&stage->lift, stage->tape, data + size) - n - stage->held_count;
-    copy(answer.value, whole, n);
+    copy(point.value, whole, n);
+    fill(point.multiplier, problem->kept, 0);
     for (int k = 0; k < stage->held_count; k++) {
-        answer.value[stage->held[k]] = held[k];
-        answer.multiplier[stage->held[k]] = whole[n + k];
+        point.value[stage->held[k]] = held[k];
+        point.multiplier[stage->held[k]] = whole[n + k];
     }
     for (int k = 0; k < size; k++) {
         const int i = stage->candidates[k], is_pinned = stage->pinned[k] != 0;
-        const mask is_active = is_finite(stage->limits[k]);
+        const mask is_active = is_finite(marked[i]);
         const real value = is_pinned ? t[k] : stage->outputs[k];
         const real multiplier = is_pinned ? -stage->outputs[k] : t[k];
-        answer.value[i] =
-            choose(is_active, marked_limit(problem, i), value * stage->value_units[k]);
-        answer.multiplier[i] = only(is_active, multiplier * stage->multiplier_units[k]);
+        point.value[i] = choose(is_active, marked[i], value * stage->value_units[k]);
+        point.multiplier[i] = only(is_active, multiplier * stage->multiplier_units[k]);
     }
-    settle(attempt, fits, SOLVED);
+    return lanes;
+}
+
+static void solve_equalities_by_dictionary(DictionaryAdjoint *stage, Attempt *attempt)
+{
+    const Problem *problem = &attempt->problem;
+    for (int i = 0; i < problem->count; i++)
+        stage->marked[i] =
+            choose(is_finite(problem->lower[i]), problem->lower[i], problem->upper[i]);
+    settle(attempt, solve_marked(stage, problem, attempt->open, MOST_RESTARTS, attempt->answer),
+           SOLVED);
+}
+
+/* Lets every broken candidate enter, and those with a wrong sign leave. Returns the lanes in which
+ * some did. */
+static mask exchange_candidates(DictionaryAdjoint *stage, const Problem *problem, Point point)
+{
+    mask changed = NONE;
+    for (int k = 0; k < stage->size; k++) {
+        const int i = stage->candidates[k];
+        const real lower = problem->lower[i], upper = problem->upper[i], mark = stage->marked[i];
+        const real y = point.multiplier[i], within = clip(point.value[i], lower, upper);
+        const mask enters = absolute(point.value[i] - within) > OVERLOOKED * stage->value_units[k];
+        const mask leaves = (lower < upper) & (choose(mark == upper, -y, y) >
+                                               OVERLOOKED * stage->multiplier_units[k]);
+        stage->marked[i] = choose(enters, within, choose(leaves, splat(HUGE_VAL), mark));
+        changed |= enters | leaves;
+    }
+    return changed;
+}
+
+/* `find_face` by block pivots, for an answer that this dictionary's splitting steps have given. The
+ * other constraints were verified with that answer. A lane that fails keeps it. */
+static void find_face_by_dictionary(DictionaryAdjoint *stage, Attempt *attempt,
+                                    const Transfer *transfer)
+{
+    const Problem *problem = &attempt->problem;
+    const Point answer = attempt->answer, point = attempt->proposal;
+    load_start(transfer, problem, answer);
+    for (int i = 0; i < problem->count; i++) {
+        const real lower = problem->lower[i], upper = problem->upper[i], y = answer.multiplier[i];
+        const real limit = i < problem->n ? answer.value[i] : limit_at(problem, i, y);
+        const mask binds = (lower >= upper) | ((y != 0) & ((limit == lower) | (limit == upper)));
+        stage->marked[i] = choose(binds, limit, splat(HUGE_VAL));
+    }
+    mask moving = attempt->open;
+    for (int round = 0; round < FACE_ROUNDS && any(moving); round++) {
+        moving = solve_marked(stage, problem, moving, 0, point);
+        const mask rests = moving & ~exchange_candidates(stage, problem, point);
+        for (int i = 0; i < problem->kept; i++) {
+            answer.value[i] = choose(rests, point.value[i], answer.value[i]);
+            answer.multiplier[i] = choose(rests, point.multiplier[i], answer.multiplier[i]);
+        }
+        settle(attempt, rests, SOLVED);
+        moving &= ~rests;
+    }
 }
 
 #endif

@@ -5,7 +5,15 @@
 #include "face_stage.h"
 #include "sparse_stage.h"
 
-enum { SPARSE, EQUALITIES_ONLY, ACTIVE_SET, DICTIONARY, FACE_ONLY, DICTIONARY_ADJOINT };
+enum {
+    SPARSE,
+    EQUALITIES_ONLY,
+    ACTIVE_SET,
+    DICTIONARY,
+    FACE_ONLY,
+    DICTIONARY_ADJOINT,
+    DICTIONARY_FACE
+};
 
 typedef struct {
     int method;
@@ -39,7 +47,7 @@ static size_t read_stage(const void *plan, const Batch *batch, char *memory, Sta
         reserve_active_set(&reader, problem, &stage->of.active_set);
     else if (stage->method == DICTIONARY)
         read_face_stage(&reader, &stage->of.face);
-    else if (stage->method == DICTIONARY_ADJOINT)
+    else if (stage->method == DICTIONARY_ADJOINT || stage->method == DICTIONARY_FACE)
         read_dictionary_adjoint(&reader, problem, &stage->of.adjoint);
     else
         read_sparse_stage(&reader, problem, &stage->of.sparse);
@@ -87,7 +95,7 @@ static void begin(Stage *stage, const Options *options)
         find_curvature(&stage->of.sparse.kkt, problem, attempt->open, curvature);
         settle(attempt, ~curvature->convex, NON_CONVEX);
     }
-    if (!is_adjoint(stage) && stage->method != FACE_ONLY) {
+    if (stage->method == SPARSE || stage->method == ACTIVE_SET || stage->method == DICTIONARY) {
         /* The active set leaves these to a stage that first looks at the convexity. */
         mask cross = limits_cross(problem, options->residual);
         settle(attempt, cross, stage->method == ACTIVE_SET ? ILL_CONDITIONED : INFEASIBLE);
@@ -132,6 +140,8 @@ static void solve(void *memory, const Options *options, const int64_t *instances
             solve_equalities(&stage->of.sparse, &stage->attempt);
         else if (stage->method == FACE_ONLY)
             find_face(&stage->of.sparse, &stage->attempt, &stage->transfer);
+        else if (stage->method == DICTIONARY_FACE)
+            find_face_by_dictionary(&stage->of.adjoint, &stage->attempt, &stage->transfer);
         else if (stage->method == DICTIONARY_ADJOINT)
             solve_equalities_by_dictionary(&stage->of.adjoint, &stage->attempt);
         else if (stage->method == ACTIVE_SET)
