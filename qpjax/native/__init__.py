@@ -9,7 +9,6 @@ from qpjax.native._linear_maps import linear_map_items, substitution_items
 from qpjax.native._loop import Loop, loop_memory
 from qpjax.native._plan import Plan, matrix_items, merged, pack
 from qpjax.native._stages import (
-    RESUMING,
     Facts,
     Lessons,
     LoopPlans,
@@ -24,6 +23,7 @@ from qpjax.native._stages import (
     neighbour_items,
     opening,
     outgrows_lanes,
+    resuming,
     sparse_plan,
     suits_active_set,
     untrained_loop_plans,

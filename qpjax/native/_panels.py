@@ -8,6 +8,7 @@ from jaxtyping import Bool, Int
 from qpjax.native._elimination import Elimination
 
 _WIDEST, _MOST_GROUPED = 4, 8  # As in `group_update.h`.
+_MOST_IF_SHORT = 18  # As in `ldl.h`.
 _WORTH_GROUPING = 16  # Rows in common.
 # Columns that do not touch each other share a panel too, if they are this long.
 _WORTH_PADDING = 8
@@ -41,10 +42,23 @@ class Panels:
     ) -> Int[np.ndarray, " entries"]:
         """Where these entries of the matrix, or their mirror images, are stored."""
         ends = self._elimination.position[rows], self._elimination.position[columns]
-        row, column = np.maximum(*ends), np.minimum(*ends)
+        return self._entry(np.maximum(*ends), np.minimum(*ends))
+
+    def _entry(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
         panel = self._panel_of[column]
         within = self._place(panel, row) * self._widths[panel] + column - self._firsts[panel]
         return self._starts[panel] + within
+
+    def _targets_of(self, is_short: Bool[np.ndarray, " panels"]) -> Int[np.ndarray, " targets"]:
+        """The entries that these panels update, in the order of `update_entries`."""
+        counts = is_short * self._below * (self._below + 1) // 2
+        targets, starts = np.zeros(counts.sum(), int), np.cumsum(counts) - counts
+        for below in np.unique(self._below[is_short]):
+            chosen = np.flatnonzero(is_short & (self._below == below))[:, None]
+            first = (self._first_rows + self._widths)[chosen]
+            columns, rows = (self._rows[first + index] for index in np.triu_indices(below))
+            targets[starts[chosen] + np.arange(rows.shape[1])] = self._entry(rows, columns)
+        return targets
 
     def _groups(self) -> tuple[Int[np.ndarray, " panels"], Bool[np.ndarray, " panels"]]:
         """How many rows each panel has in common with its group, and whether it ends the group."""
@@ -77,6 +91,8 @@ class Panels:
         columns, lengths = np.minimum(np.r_[begins[1:], len(rows)], ends) - begins, ends - begins
         grouped, is_last = self._groups()
         needed = is_last[owners[begins]] | (lengths > grouped[owners[begins]])
+        is_short = self._widths * self._below <= _MOST_IF_SHORT
+        needed &= ~is_short[owners[begins]]
         begins, ends, columns, lengths = (v[needed] for v in (begins, ends, columns, lengths))
         sources, targets = owners[begins], reached[begins]
 
@@ -95,6 +111,7 @@ class Panels:
             np.c_[self._widths, self._below, np.bincount(sources, minlength=len(grouped)), grouped],
             np.c_[columns, self._starts[targets], self._widths[targets], places],
             np.r_[np.arange(tallest), listed],
+            self._targets_of(is_short),
             self._elimination.order[rows],
         ]
 

@@ -47,7 +47,6 @@ class Strategy:
     loosening: float = 1.0
 
 
-RESUMING = Strategy(rounds=6, most_iterations=0, resumes=True)
 _FIRST = Strategy(start_mu=30.0, regularisation=1e-11, first_goal=1e-9, crossover_rounds=2)
 # Block pivots would cycle where the multipliers are not unique, as is common.
 _TO_THE_FACE = Strategy(
@@ -194,8 +193,14 @@ class LoopPlans(NamedTuple):
     learned: int  # The first so many are a model's own, and hold its shared matrices.
 
 
+def resuming(strategy: Strategy) -> list[Strategy]:
+    """An interior point strategy from the last answer: after a few block pivots, and with none."""
+    warm = dataclasses.replace(strategy, resumes=True, start_mu=1.0, most_iterations=20)
+    return [dataclasses.replace(warm, rounds=3), warm]
+
+
 def untrained_loop_plans(form: Form) -> LoopPlans:
-    openings = [] if suits_active_set(form) else [_general_plan(form, RESUMING)]
+    openings = [] if suits_active_set(form) else [_general_plan(form, s) for s in resuming(_FIRST)]
     return LoopPlans([*openings, *untrained_plans(form)], len(openings), 0)
 
 

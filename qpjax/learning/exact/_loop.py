@@ -21,4 +21,6 @@ def for_a_loop(blueprints: Sequence[Any], form: native.Form) -> tuple[list[Any],
     if native.suits_active_set(form):
         dense = dataclasses.replace(first.strategy, by_active_set=True)
         return [], [first.replace(strategy=dense), *blueprints]
-    return [first.replace(strategy=native.RESUMING, nearest=None)], list(blueprints)
+    interior = next(each for each in blueprints if each.strategy.most_iterations)
+    openings = [interior.replace(strategy=way) for way in native.resuming(interior.strategy)]
+    return openings, list(blueprints)

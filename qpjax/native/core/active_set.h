@@ -219,8 +219,8 @@ static void store_lane(const ActiveSet *set, Attempt *attempt, int lane)
     const Point point = attempt->proposal;
     for (int k = 0; k < dense->n; k++) {
         const int j = dense->variables[k];
-        point.value[j][lane] = set->values[k];
-        attempt->verifier.curvature.diagonal[j][lane] =
+        LANE(point.value[j], lane) = set->values[k];
+        LANE(attempt->verifier.curvature.diagonal[j], lane) =
             dense->curved_share * dense->hessian[k * dense->width + k];
     }
     for (int k = 0; k < dense->n; k++) {
@@ -229,8 +229,8 @@ static void store_lane(const ActiveSet *set, Attempt *attempt, int lane)
         const int place = set->members[k], is_bound = place < dense->width;
         const int i = is_bound ? dense->variables[place] : dense->rows[place - dense->width];
         const double dual = set->can_leave[k] != 0 && set->duals[k] < 0 ? 0 : set->duals[k];
-        point.multiplier[i][lane] = set->sides[k] * dense->scales[place] * dual;
-        point.value[i][lane] = set->sides[k] > 0 ? dense->upper[place] : dense->lower[place];
+        LANE(point.multiplier[i], lane) = set->sides[k] * dense->scales[place] * dual;
+        LANE(point.value[i], lane) = set->sides[k] > 0 ? dense->upper[place] : dense->lower[place];
     }
 }
 
@@ -245,14 +245,14 @@ static void solve_by_active_set(ActiveSet *set, Attempt *attempt)
     fill(attempt->verifier.curvature.diagonal, problem->n, 0);
     EACH_LANE(lane)
     {
-        if (!attempt->open[lane])
+        if (!has_lane(attempt->open, lane))
             continue;
         load_lane(&set->dense, problem, lane);
         const int steps = set->dense.is_definite ? solve_lane(set, &attempt->options) : -1;
         if (steps < 0)
             continue;
-        finished[lane] = -1;
-        attempt->iterations[lane] += steps;
+        LANE(finished, lane) = -1;
+        LANE(attempt->iterations, lane) += steps;
         store_lane(set, attempt, lane);
     }
     if (any(finished))

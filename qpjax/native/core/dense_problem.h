@@ -89,9 +89,9 @@ static int choose_rows(DenseProblem *dense, const Problem *problem, int lane)
 {
     int count = 0, differ = 0;
     for (int i = problem->n; i < problem->kept; i++) {
-        const double middle = dense->middles[i][lane], radius = dense->radii[i][lane];
-        const int is_idle = (middle - radius >= problem->lower[i][lane]) &
-                            (middle + radius <= problem->upper[i][lane]);
+        const double middle = LANE(dense->middles[i], lane), radius = LANE(dense->radii[i], lane);
+        const int is_idle = (middle - radius >= LANE(problem->lower[i], lane)) &
+                            (middle + radius <= LANE(problem->upper[i], lane));
         differ |= !dense->is_loaded || is_idle != (dense->places[i] < 0);
         dense->places[i] = is_idle ? -1 : count;
         dense->rows[count] = i;
@@ -107,7 +107,7 @@ static int choose_variables(DenseProblem *dense, const Problem *problem, int lan
 {
     int count = 0, differ = 0;
     for (int j = 0; j < problem->n; j++) {
-        const int is_free = problem->lower[j][lane] < problem->upper[j][lane];
+        const int is_free = LANE(problem->lower[j], lane) < LANE(problem->upper[j], lane);
         differ |= !dense->is_loaded || is_free != (dense->places[j] >= 0);
         dense->places[j] = is_free ? count : -1;
         dense->variables[count] = j;
@@ -193,7 +193,7 @@ static void load_hessian(DenseProblem *dense, const Problem *problem, int lane)
     transpose_lane(&problem->matrices[TRIANGLE], lane, dense->places, dense->places, hessian,
                    width);
     for (int i = 0; i < n; i++) {
-        hessian[i * width + i] = problem->diagonal[dense->variables[i]][lane];
+        hessian[i * width + i] = LANE(problem->diagonal[dense->variables[i]], lane);
         for (int j = 0; j < i; j++)
             hessian[j * width + i] = hessian[i * width + j];
     }
@@ -239,16 +239,16 @@ static void load_vectors(DenseProblem *dense, const Problem *problem, int lane)
     clear(dense->c, width);
     for (int k = 0; k < dense->n; k++) {
         const int j = dense->variables[k];
-        dense->lower[k] = problem->lower[j][lane];
-        dense->upper[k] = problem->upper[j][lane];
-        dense->c[k] = dense->slopes[j][lane];
+        dense->lower[k] = LANE(problem->lower[j], lane);
+        dense->upper[k] = LANE(problem->upper[j], lane);
+        dense->c[k] = LANE(dense->slopes[j], lane);
     }
     for (int k = width; k < width + dense->m; k++) {
         const int i = dense->rows[k - width];
         if (is_factor(problem, i))
             continue;
-        dense->lower[k] = problem->lower[i][lane] - dense->fixed[i][lane];
-        dense->upper[k] = problem->upper[i][lane] - dense->fixed[i][lane];
+        dense->lower[k] = LANE(problem->lower[i], lane) - LANE(dense->fixed[i], lane);
+        dense->upper[k] = LANE(problem->upper[i], lane) - LANE(dense->fixed[i], lane);
     }
 }
 

@@ -135,17 +135,17 @@ static int repair(FaceStage *stage, const Attempt *attempt, int lane)
     Path *path = &stage->path;
     for (int k = 0; k < path->width; k++) {
         const int exists = k < path->size;
-        path->q[k] = exists ? stage->q[k][lane] : 0;
-        path->lower[k] = exists ? stage->lower[k][lane] : -HUGE_VAL;
-        path->upper[k] = exists ? stage->upper[k][lane] : HUGE_VAL;
-        stage->own_start[k] = exists ? stage->start[k][lane] : 0;
+        path->q[k] = exists ? LANE(stage->q[k], lane) : 0;
+        path->lower[k] = exists ? LANE(stage->lower[k], lane) : -HUGE_VAL;
+        path->upper[k] = exists ? LANE(stage->upper[k], lane) : HUGE_VAL;
+        stage->own_start[k] = exists ? LANE(stage->start[k], lane) : 0;
     }
     begin_path(path, stage->own_start);
     const int changes =
-        path->capacity ? follow_path(path, &attempt->options, attempt->iterations[lane]) : 0;
+        path->capacity ? follow_path(path, &attempt->options, LANE(attempt->iterations, lane)) : 0;
     for (int k = 0; k < path->size; k++) {
-        stage->start[k][lane] = path->output[k];
-        stage->sides[k][lane] = path->side[k];
+        LANE(stage->start[k], lane) = path->output[k];
+        LANE(stage->sides[k], lane) = path->side[k];
     }
     return changes;
 }
@@ -186,8 +186,8 @@ static void solve_by_dictionary(FaceStage *stage, Attempt *attempt, const Transf
     propose(stage, attempt, transfer);
     fill(stage->sides, stage->path.size, 0);
     EACH_LANE(lane)
-    if (attempt->open[lane])
-        attempt->iterations[lane] += repair(stage, attempt, lane);
+    if (has_lane(attempt->open, lane))
+        LANE(attempt->iterations, lane) += repair(stage, attempt, lane);
     lift(stage, &attempt->problem, attempt->proposal);
     Units units = {.value.shared = attempt->verifier.planned_units};
     units.objective = splat(stage->objective_unit);

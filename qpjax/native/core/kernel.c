@@ -81,7 +81,7 @@ static void begin(Stage *stage, const Options *options)
     attempt->options.residual *= stage->loosening;
     attempt->options.gap = fmin(options->gap, stage->most_gap);
     attempt->open = NONE;
-    EACH_LANE(lane) attempt->open[lane] = -(lane < stage->transfer.count);
+    EACH_LANE(lane) LANE(attempt->open, lane) = -(lane < stage->transfer.count);
     attempt->status = splat(ILL_CONDITIONED);
     attempt->iterations = attempt->value = ZERO;
     attempt->gap = splat(HUGE_VAL);
@@ -122,8 +122,8 @@ static void finish(Stage *stage)
     put_one(&value, 0, attempt->value);
     put_one(&gap, 0, attempt->gap);
     for (int lane = 0; lane < transfer->count; lane++) {
-        batch->status[transfer->instances[lane]] = (int32_t)attempt->status[lane];
-        batch->iterations[transfer->instances[lane]] += (int32_t)attempt->iterations[lane];
+        batch->status[transfer->instances[lane]] = (int32_t)LANE(attempt->status, lane);
+        batch->iterations[transfer->instances[lane]] += (int32_t)LANE(attempt->iterations, lane);
     }
 }
 

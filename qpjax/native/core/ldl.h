@@ -3,7 +3,8 @@
  * Up to WIDEST neighbouring columns with one pattern form a panel. It is stored by rows: its own
  * square first, with 1 / D on the diagonal, and then the rows below. Once a panel is factorised it
  * updates the later panels, or joins a group that does so together. So a dense block of the matrix
- * gets dense kernels.
+ * gets dense kernels. A short panel instead lists each entry that it updates, and the commonest
+ * shapes are compiled with their loops unrolled.
  *
  * Reference: R. J. Vanderbei, "Symmetric quasi-definite matrices", 1995.
  */
@@ -11,6 +12,25 @@
 #define QPJAX_LDL_H
 
 #include "group_update.h"
+
+enum { MOST_IF_SHORT = 18 }; /* Entries below the square. */
+
+/* Calls `function` with a panel's width and the number of rows below, as constants if it can. */
+#define SHAPE(width, below) ((below) * (WIDEST + 1) + (width))
+#define FOR_SHAPE(width, below, function, ...) \
+    case SHAPE(width, below): function(width, below, __VA_ARGS__); break;
+#define FOR_WIDTH(width, ...) FOR_SHAPE(width, 1, __VA_ARGS__) FOR_SHAPE(width, 2, __VA_ARGS__) FOR_SHAPE(width, 3, __VA_ARGS__) \
+    FOR_SHAPE(width, 4, __VA_ARGS__) FOR_SHAPE(width, 5, __VA_ARGS__) FOR_SHAPE(width, 6, __VA_ARGS__)
+#define BY_SHAPE(panel, function, ...) \
+    switch (SHAPE((panel).width, (panel).below)) { \
+        FOR_WIDTH(1, function, __VA_ARGS__) \
+        FOR_WIDTH(2, function, __VA_ARGS__) \
+    default: \
+        if ((panel).width == 1) function(1, (panel).below, __VA_ARGS__); \
+        else if ((panel).width == 2) function(2, (panel).below, __VA_ARGS__); \
+        else if ((panel).width == 3) function(3, (panel).below, __VA_ARGS__); \
+        else function(4, (panel).below, __VA_ARGS__); \
+    }
 
 /* The last `grouped` rows are left to the group, whose last panel lists their updates. */
 typedef struct {
@@ -21,7 +41,7 @@ typedef struct {
     int panel_count, entries, node_count;
     const Panel *panels;
     const Update *updates;
-    const int32_t *places;
+    const int32_t *places, *targets;
     const int32_t *nodes; /* The matrix's own number for each row of each panel. */
     real *L;              /* The lower triangle of the matrix, and then its factors. */
 } Ldl;
@@ -42,6 +62,7 @@ static void read_ldl(Reader *reader, Ldl *ldl)
     ldl->panels = read_array(reader);
     ldl->updates = read_array(reader);
     ldl->places = read_array(reader);
+    ldl->targets = read_array(reader);
     ldl->nodes = read_array(reader);
     ldl->L = reserve_reals(reader, ldl->entries + 1); /* The last takes a matrix's padding. */
 }
@@ -87,13 +108,40 @@ INLINE void substitute_forward(const int width, int below, const real *rows, con
     }
 }
 
-INLINE mask factor_panel(const int width, const Ldl *ldl, Panel panel, real *rows,
-                         const int32_t *nodes, const Update *updates, const Shifts *shifts,
-                         Group *group, real *rhs)
+/* Each entry of the triangle below the panel, column by column. */
+INLINE void update_entries(const int width, const int below, const real *restrict rows, const real *pivots,
+                           const int32_t *targets, real *restrict L)
+{
+    for (int j = 0; j < below; j++) {
+        real weights[WIDEST];
+        for (int k = 0; k < width; k++)
+            weights[k] = -rows[j * width + k] * pivots[k];
+        for (int i = j; i < below; i++) {
+            real *entry = L + *targets++, sum = *entry;
+            for (int k = 0; k < width; k++)
+                sum = multiply_add(rows[i * width + k], weights[k], sum);
+            *entry = sum;
+        }
+    }
+}
+
+/* Where a factorisation has come to. */
+typedef struct {
+    real *rows;
+    const int32_t *nodes, *targets;
+    const Update *updates;
+    mask has_no_negative;
+} Cursor;
+
+INLINE void factor_panel(const int width, const int below, Panel panel, const Ldl *ldl, Cursor *cursor,
+                         const Shifts *shifts, Group *group, real *rhs)
 {
     real pivots[WIDEST], inverses[WIDEST], scaled[WIDEST][WIDEST];
-    const real *first_row = rows;
-    mask has_no_negative = ALL;
+    real *const first_row = cursor->rows, *rows = first_row;
+    const int32_t *nodes = cursor->nodes;
+    const Update *updates = cursor->updates;
+    cursor->rows += (width + below) * width;
+    cursor->nodes += width + below;
     for (int i = 0; i < width; i++, rows += width) {
         real pivot = rows[i];
         for (int k = 0; k < i; k++) {
@@ -106,13 +154,13 @@ INLINE mask factor_panel(const int width, const Ldl *ldl, Panel panel, real *row
         }
         const int node = nodes[i], is_positive = node < shifts->positive;
         const real shift = at(is_positive ? shifts->of_positive : shifts->of_negative, node);
-        has_no_negative &= pivot >= 0;
+        cursor->has_no_negative &= pivot >= 0;
         pivot = multiply_add(splat(shifts->share), shift, absolute(pivot));
         pivots[i] = is_positive ? pivot : -pivot;
         rows[i] = inverses[i] = 1 / pivots[i];
     }
-    for (real *row = rows; row < rows + panel.below * width; row += width) {
-        real own[WIDEST];
+    for (int i = 0; i < below; i++) {
+        real own[WIDEST], *row = rows + i * width;
         for (int k = 0; k < width; k++) {
             real sum = row[k];
             for (int j = 0; j < k; j++)
@@ -120,7 +168,13 @@ INLINE mask factor_panel(const int width, const Ldl *ldl, Panel panel, real *row
             row[k] = own[k] = sum * inverses[k];
         }
     }
-    substitute_forward(width, panel.below, first_row, nodes, rhs);
+    substitute_forward(width, below, first_row, nodes, rhs);
+    if (width * below <= MOST_IF_SHORT) {
+        update_entries(width, below, rows, pivots, cursor->targets, ldl->L);
+        cursor->targets += below * (below + 1) / 2;
+        return;
+    }
+    cursor->updates += panel.updates;
     const int grouped = width == WIDEST ? panel.grouped : 0;
     if (grouped) {
         group->rows[group->count] = rows + (panel.below - grouped) * width;
@@ -143,39 +197,19 @@ INLINE mask factor_panel(const int width, const Ldl *ldl, Panel panel, real *row
         rows += update.columns * width;
         count -= update.columns;
     }
-    return has_no_negative;
 }
 
 /* Each pivot gets its sign, whatever rounding has done to it. While each panel is in the cache, it
  * also does its part of a forward substitution. Returns the lanes that met no negative pivot. */
 static mask ldl_factor(const Ldl *ldl, const Shifts *shifts, real *rhs)
 {
-    real *rows = ldl->L;
-    const int32_t *nodes = ldl->nodes;
-    const Update *updates = ldl->updates;
-    mask has_no_negative = ALL;
+    Cursor cursor = {ldl->L, ldl->nodes, ldl->targets, ldl->updates, ALL};
+    const Shifts own = *shifts; /* So that no store can change it. */
     Group group;
     group.count = 0;
-    for (int p = 0; p < ldl->panel_count; p++) {
-        const Panel panel = ldl->panels[p];
-        if (panel.width == 1)
-            has_no_negative &=
-                factor_panel(1, ldl, panel, rows, nodes, updates, shifts, &group, rhs);
-        else if (panel.width == 2)
-            has_no_negative &=
-                factor_panel(2, ldl, panel, rows, nodes, updates, shifts, &group, rhs);
-        else if (panel.width == 3)
-            has_no_negative &=
-                factor_panel(3, ldl, panel, rows, nodes, updates, shifts, &group, rhs);
-        else
-            has_no_negative &=
-                factor_panel(4, ldl, panel, rows, nodes, updates, shifts, &group, rhs);
-        rows += (panel.width + panel.below) * panel.width;
-        nodes += panel.width + panel.below;
-        if (panel.updates)
-            updates += panel.updates;
-    }
-    return has_no_negative;
+    for (const Panel *panel = ldl->panels, *end = panel + ldl->panel_count; panel < end; panel++)
+        BY_SHAPE(*panel, factor_panel, *panel, ldl, &cursor, &own, &group, rhs)
+    return cursor.has_no_negative;
 }
 
 INLINE void substitute_back(const int width, int below, const real *rows, const int32_t *nodes,
@@ -205,14 +239,7 @@ static void ldl_solve_back(const Ldl *ldl, real *x)
         const int width = (--panel)->width, below = panel->below;
         rows -= (width + below) * width;
         nodes -= width + below;
-        if (width == 1)
-            substitute_back(1, below, rows, nodes, x);
-        else if (width == 2)
-            substitute_back(2, below, rows, nodes, x);
-        else if (width == 3)
-            substitute_back(3, below, rows, nodes, x);
-        else
-            substitute_back(4, below, rows, nodes, x);
+        BY_SHAPE(*panel, substitute_back, rows, nodes, x)
     }
 }
 
@@ -223,14 +250,7 @@ static void ldl_solve(const Ldl *ldl, real *x)
     const int32_t *nodes = ldl->nodes;
     for (const Panel *panel = ldl->panels, *end = panel + ldl->panel_count; panel < end; panel++) {
         const int width = panel->width, below = panel->below;
-        if (width == 1)
-            substitute_forward(1, below, rows, nodes, x);
-        else if (width == 2)
-            substitute_forward(2, below, rows, nodes, x);
-        else if (width == 3)
-            substitute_forward(3, below, rows, nodes, x);
-        else
-            substitute_forward(4, below, rows, nodes, x);
+        BY_SHAPE(*panel, substitute_forward, rows, nodes, x)
         rows += (width + below) * width;
         nodes += width + below;
     }

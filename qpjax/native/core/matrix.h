@@ -8,7 +8,7 @@
 
 #include "plan.h"
 
-enum { TILE = 8 };
+enum { TILE = 8, CHAINS = 2 }; /* A row's sum is in two parts, which do not wait for each other. */
 
 typedef struct {
     int32_t row, height, width;
@@ -42,6 +42,66 @@ INLINE real entry_of(const double *shared, const real *own, ptrdiff_t k, Entries
     return kind == ABSOLUTE ? absolute(entry) : entry;
 }
 
+#ifdef ONE_LANE
+/* With no instances side by side, a vector holds a tile's neighbouring rows. */
+enum { PARTS = TILE / WIDTH };
+
+INLINE wide entries_at(const double *entries, Entries kind)
+{
+    return kind == ABSOLUTE ? absolute(*(const wide *)entries) : *(const wide *)entries;
+}
+
+INLINE void multiply_tile(const double *shared, const real *own, ptrdiff_t k, Entries kind, int width,
+                          const int32_t *columns, const real *x, real *y)
+{
+    const double *entries = (own ? own : shared) + k;
+    wide sums[CHAINS][PARTS] = {0};
+    int j = 0;
+    for (; j + CHAINS <= width; j += CHAINS)
+        for (int chain = 0; chain < CHAINS; chain++)
+            for (int p = 0; p < PARTS; p++, entries += WIDTH)
+                sums[chain][p] = multiply_add(entries_at(entries, kind), broadcast(x[columns[j + chain]]), sums[chain][p]);
+    for (; j < width; j++)
+        for (int p = 0; p < PARTS; p++, entries += WIDTH)
+            sums[0][p] = multiply_add(entries_at(entries, kind), broadcast(x[columns[j]]), sums[0][p]);
+    for (int p = 0; p < PARTS; p++)
+        ((wide *)y)[p] += sums[0][p] + sums[1][p];
+}
+
+/* Returns the columns that it has done. */
+INLINE int multiply_squares(const double *shared, const real *own, ptrdiff_t k, Entries kind, int width,
+                          const int32_t *columns, const real *factors, real *x)
+{
+    const double *entries = (own ? own : shared) + k;
+    int j = 0;
+    for (; j + WIDTH <= width && columns[j + WIDTH - 1] - columns[j] < WIDTH; j += WIDTH, entries += WIDTH * TILE) {
+        wide *sum = (wide *)(x + columns[j]), square[WIDTH];
+        for (int p = 0; p < PARTS; p++) {
+            EACH_ENTRY(column) square[column] = entries_at(entries + column * TILE + p * WIDTH, kind);
+            transpose(square);
+            EACH_ENTRY(row) *sum = multiply_add(square[row], broadcast(factors[p * WIDTH + row]), *sum);
+        }
+    }
+    return j;
+}
+#else
+INLINE void multiply_tile(const double *shared, const real *own, ptrdiff_t k, Entries kind, int width,
+                          const int32_t *columns, const real *x, real *y)
+{
+    real sums[CHAINS][TILE] = {0};
+    int j = 0;
+    for (; j + CHAINS <= width; j += CHAINS)
+        for (int chain = 0; chain < CHAINS; chain++)
+            for (int i = 0; i < TILE; i++)
+                sums[chain][i] = multiply_add(entry_of(shared, own, k++, kind), x[columns[j + chain]], sums[chain][i]);
+    for (; j < width; j++)
+        for (int i = 0; i < TILE; i++)
+            sums[0][i] = multiply_add(entry_of(shared, own, k++, kind), x[columns[j]], sums[0][i]);
+    for (int i = 0; i < TILE; i++)
+        y[i] += sums[0][i] + sums[1][i];
+}
+#endif
+
 INLINE void multiply_tiles(const Matrix *matrix, const real *own, Entries kind, const real *x,
                            real *y)
 {
@@ -50,7 +110,7 @@ INLINE void multiply_tiles(const Matrix *matrix, const real *own, Entries kind, 
     ptrdiff_t k = 0;
     for (int t = 0, tiles = matrix->tile_count; t < tiles; t++) {
         const Tile tile = matrix->tiles[t];
-        real sums[TILE] = {0};
+        real sums[CHAINS] = {0};
         if (tile.height == 1) {
             int j = 0;
             for (; j + 1 < tile.width; j += 2)
@@ -62,13 +122,9 @@ INLINE void multiply_tiles(const Matrix *matrix, const real *own, Entries kind, 
             y[tile.row] += sums[0] + sums[1];
             continue;
         }
-        for (int j = 0; j < tile.width; j++) {
-            real factor = x[*columns++];
-            for (int i = 0; i < TILE; i++)
-                sums[i] = multiply_add(entry_of(shared, own, k++, kind), factor, sums[i]);
-        }
-        for (int i = 0; i < TILE; i++)
-            y[tile.row + i] += sums[i];
+        multiply_tile(shared, own, k, kind, tile.width, columns, x, y + tile.row);
+        k += TILE * tile.width;
+        columns += tile.width;
     }
 }
 
@@ -90,6 +146,12 @@ INLINE void multiply_tiles_transposed(const Matrix *matrix, const real *own, Ent
         }
         copy(factors, y + tile.row, TILE);
         for (int j = 0; j < tile.width; j++, columns++) {
+#ifdef ONE_LANE
+            const int done = multiply_squares(shared, own, k, kind, tile.width - j, columns, factors, x);
+            k += TILE * done, columns += done;
+            if ((j += done) == tile.width)
+                break;
+#endif
             real sum = x[*columns];
             for (int i = 0; i < TILE; i++)
                 sum = multiply_add(entry_of(shared, own, k++, kind), factors[i], sum);

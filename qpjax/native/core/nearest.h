@@ -49,12 +49,12 @@ static void recall_nearest(const Nearest *nearest, const real *lower, const real
         least = lesser(least, distance);
     }
     ptrdiff_t rows[LANES];
-    EACH_LANE(lane) rows[lane] = (ptrdiff_t)closest[lane] * nearest->size;
+    EACH_LANE(lane) rows[lane] = (ptrdiff_t)LANE(closest, lane) * nearest->size;
     for (int k = 0; k < nearest->size; k++) {
         real offset = ZERO, half = (upper[k] - lower[k]) / 2;
         mask from_upper = NONE;
-        EACH_LANE(lane) offset[lane] = nearest->offsets[rows[lane] + k];
-        EACH_LANE(lane) from_upper[lane] = -nearest->from_upper[rows[lane] + k];
+        EACH_LANE(lane) LANE(offset, lane) = nearest->offsets[rows[lane] + k];
+        EACH_LANE(lane) LANE(from_upper, lane) = -nearest->from_upper[rows[lane] + k];
         real limit = choose(from_upper, upper[k], lower[k]);
         offset = choose(from_upper, greater(offset, -half), lesser(offset, half));
         start[k] = only(is_finite(limit), limit) + offset;

@@ -92,7 +92,7 @@ INLINE float clipped(const Splitting *steps, int k)
 INLINE void spread(float *table, int width, int k, real numbers)
 {
     numbers = only(absolute(numbers) > 1e-25, clip(numbers, splat(-1e30), splat(1e30)));
-    EACH_LANE(lane) table[lane * width + k] = (float)numbers[lane];
+    EACH_LANE(lane) table[lane * width + k] = (float)LANE(numbers, lane);
 }
 
 static void begin_steps(Splitting *steps, const double *pinned, const real *q, const real *lower,
@@ -149,13 +149,13 @@ static real take_steps(Splitting *steps, const double *pinned, const real *q, co
         multiply_resolvent(steps);
         taken += only(moving, splat(1));
         EACH_LANE(lane)
-        if (moving[lane])
-            moving[lane] = -(advance(steps, lane, step) > steps->enough * options->gap);
+        if (has_lane(moving, lane))
+            LANE(moving, lane) = -(advance(steps, lane, step) > steps->enough * options->gap);
     }
     for (int k = 0; k < steps->size; k++) {
         real z = ZERO, value = ZERO;
-        EACH_LANE(lane) z[lane] = steps->z[lane * steps->width + k];
-        EACH_LANE(lane) value[lane] = clipped(steps, lane * steps->width + k);
+        EACH_LANE(lane) LANE(z, lane) = steps->z[lane * steps->width + k];
+        EACH_LANE(lane) LANE(value, lane) = clipped(steps, lane * steps->width + k);
         real limit = choose(z < value, lower[k], upper[k]);
         start[k] =
             choose(z == value, value * steps->units[k], limit + (z - value) / steps->units[k]);

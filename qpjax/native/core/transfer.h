@@ -112,7 +112,7 @@ static void fetch_square(Rows *rows, int first)
         return;
     }
     for (int k = 0; k < LANES && first + k < rows->length; k++)
-        EACH_LANE(lane) rows->square[k][lane] = number_at(rows, lane, first + k);
+        EACH_LANE(lane) LANE(rows->square[k], lane) = number_at(rows, lane, first + k);
 }
 
 /* It is fastest if the places mostly follow each other. */
@@ -129,9 +129,9 @@ static void put_one(const Rows *rows, int place, real number)
 {
     for (int lane = 0; lane < LANES && rows->lanes[lane]; lane++)
         if (rows->single)
-            ((float *)rows->lanes[lane])[place] = (float)number[lane];
+            ((float *)rows->lanes[lane])[place] = (float)LANE(number, lane);
         else
-            ((double *)rows->lanes[lane])[place] = number[lane];
+            ((double *)rows->lanes[lane])[place] = LANE(number, lane);
 }
 
 static void put_vector(const Rows *rows, const real *vector)
