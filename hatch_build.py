@@ -23,6 +23,8 @@ SOURCES = Path(__file__).resolve().parent / "qpjax" / "native" / "core"
 LIBRARY = SOURCES / "libqpjax.so"
 FLAGS = ["-std=c11", "-O3", "-fPIC", "-fvisibility=hidden", "-ffp-contract=off", "-fno-math-errno"]
 # Each is two copies of the core. Which of them runs is decided on the user's machine.
+# A vector load would wait for the scalar stores that the factorisation has just made.
+ONE_LANE = ["-DONE_LANE", "-fno-tree-slp-vectorize"]
 KERNELS: dict[str, list[str]] = {"baseline": []}
 X86_KERNELS = {
     "avx2": ["-mavx2", "-mfma"],
@@ -53,7 +55,7 @@ def build(library: Path = LIBRARY) -> None:
     jaxlib: Any = importlib.util.find_spec("jaxlib")
     headers = Path(jaxlib.origin).parent / "include"  # As `jax.ffi.include_dir()` gives it.
     kernels = KERNELS | (X86_KERNELS if "define __x86_64__ " in macros(compiler) else {})
-    kernels |= {f"{name}_single": [*flags, "-DONE_LANE"] for name, flags in kernels.items()}
+    kernels |= {f"{name}_single": [*flags, *ONE_LANE] for name, flags in kernels.items()}
     units = {name: ["kernel.c", f"-DKERNEL={name}", *flags] for name, flags in kernels.items()}
     units |= {"batch": ["batch.c"], "xla": ["xla.c", "-isystem", str(headers)]}
     with tempfile.TemporaryDirectory(dir=library.parent) as folder, ThreadPoolExecutor() as pool:

@@ -58,8 +58,8 @@ class LoopState(ctypes.Structure):
         ("stages", ctypes.POINTER(LoopStage)),
         ("stage_count", ctypes.c_int32),
         ("openings", ctypes.c_int32),
-        ("counters", ctypes.c_int32 * 6),
-        ("costs", ctypes.c_double * 3),
+        ("counters", ctypes.c_int32 * 3),
+        ("sums", ctypes.c_double * 6),
     )
 
 

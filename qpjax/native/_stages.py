@@ -13,6 +13,7 @@ from qpjax.native._form import Form
 from qpjax.native._layout import Layout
 from qpjax.native._plan import Plan, matrix_items, pack
 
+_NO_MATRIX = 0, 0, 0, None, None, None
 _DIMENSIONS = 16  # As in `nearest.h`.
 # The active set goes first up to so many variables, where the matrices are this full.
 _MOST_FOR_ACTIVE_SET = 400
@@ -117,13 +118,13 @@ def opening(
 def neighbour_items(neighbours: Neighbours | None) -> list[Any]:
     """For `read_nearest`."""
     if neighbours is None:
-        return [0, 0, 0, 0, 0, *[None] * 7]
+        return [0, 0, *_NO_MATRIX, None, *_NO_MATRIX, None, None]
     directions, centre, places = (np.asarray(array, float) for array in neighbours[:3])
     return [
         *neighbours.offsets.shape,
         *matrix_items(directions.reshape(-1, _DIMENSIONS).T),
         centre,
-        np.c_[places, np.sum(places**2, axis=1) / 2],
+        *matrix_items(np.c_[-places, np.sum(places**2, axis=1) / 2]),
         np.asarray(neighbours.from_upper, np.int8),
         np.asarray(neighbours.offsets).clip(-1e30, 1e30).astype(np.float32),
     ]

@@ -31,6 +31,8 @@ class Fields:
         self.form = native.Form.of(self.qp)
         arrays = vars(self.qp) | native.matrix_arrays(self.qp)
         self._arrays = {name: array for name, array in arrays.items() if array is not None}
+        self._dtype = self.qp.c.dtype
+        self._plain_types = np.ndarray, self._dtype.type
         self._bits = {name: _BITS[name.lower()] for name in self._arrays}
         # The plans leave out the zeros of these dense arrays.
         storages = self.form._asdict().items()
@@ -44,13 +46,13 @@ class Fields:
 
     def change(self, changes: dict[str, Any]) -> int:
         """All of them or none. Returns the bits of the core's inputs that were written."""
-        dtype, checked, bits = self.qp.c.dtype, changes, 0
+        arrays, shapes, checked, bits = self._arrays, self._shapes, changes, 0
         for name, value in changes.items():
-            is_plain = type(value) in (np.ndarray, dtype.type) and value.dtype == dtype
-            if not is_plain or value.shape != self._shapes.get(name):
+            is_plain = type(value) in self._plain_types and value.dtype == self._dtype
+            if not is_plain or value.shape != shapes.get(name):
                 checked = checked | self._converted(name, value)
         for name, value in checked.items():
-            self._arrays[name][...] = value
+            arrays[name][...] = value
             bits |= self._bits[name]
         for name in self._searched and self._searched.intersection(checked):
             self._admit_nonzeros(name)
@@ -82,8 +84,8 @@ class Fields:
 
     def _shaped(self, name: str, value: Any) -> np.ndarray:
         """In the forms that `QP` takes: a column for a vector, and one number for all limits."""
-        shape, dtype = self._arrays[name].shape, self.qp.c.dtype
-        with jax.enable_x64(dtype == np.float64):
+        shape = self._arrays[name].shape
+        with jax.enable_x64(self._dtype == np.float64):
             array = np.asarray(own_floats(name, as_numbers(name, _on_host(value))))
         is_for_all = array.ndim == 0 and name in ("b", "b_eq", "lb", "ub")
         if is_for_all or (len(shape) < 2 and array.shape == (*shape, 1)):

@@ -14,6 +14,7 @@
 
 #include "answer.h"
 #include "pricing.h"
+#include "transfer.h"
 
 typedef struct {
     DenseProblem dense;
@@ -25,7 +26,7 @@ typedef struct {
     Pool pool;
 } ActiveSet;
 
-static const double VIOLATION = 1e-13, DEPENDENT = 1e-12;
+static const double VIOLATION = 1e-13, HINTED_VIOLATION = 1e-9, DEPENDENT = 1e-12;
 
 static void reserve_active_set(Reader *reader, const Problem *problem, ActiveSet *set)
 {
@@ -182,8 +183,26 @@ static void polish(ActiveSet *set)
     }
 }
 
+/* What was active at the start will mostly be so again, so it needs no search. */
+static void add_hinted(ActiveSet *set, const real *hints, int lane, double noise, int *steps_left)
+{
+    const DenseProblem *dense = &set->dense;
+    for (int k = 0; k < dense->n + dense->m; k++) {
+        const int row = k - dense->n, place = row < 0 ? k : dense->width + row;
+        if (LANE(hints[row < 0 ? dense->variables[k] : dense->rows[row]], lane) == 0)
+            continue;
+        double value = set->values[place];
+        if (row >= 0)
+            value = set->values[place] = value_of_row(dense, row, set->values);
+        const double above = value - dense->upper[place], below = dense->lower[place] - value;
+        const double violation = (above > below ? above : below) * dense->scales[place];
+        if (violation > noise && !add_constraint(set, place, violation, steps_left))
+            return;
+    }
+}
+
 /* Returns the steps that it took, or -1 if it could not finish. It stops at the caller's limits. */
-static int solve_lane(ActiveSet *set, const Options *options)
+static int solve_lane(ActiveSet *set, const Options *options, const real *hints, int lane)
 {
     const int width = set->dense.width;
     const int most_steps = (int)fmin(20.0 * set->dense.n + 100, options->most_iterations);
@@ -199,6 +218,8 @@ static int solve_lane(ActiveSet *set, const Options *options)
         chunks(set->weights)[k] = -chunks(set->weights)[k];
     add_slots(set, set->values);
     const double first = length_of_x(set);
+    if (hints)
+        add_hinted(set, hints, lane, HINTED_VIOLATION * first, &steps_left);
     for (;;) {
         const double noise = VIOLATION * (first + length_of_x(set));
         const int place = most_violated(&set->pool, &set->dense, set->values, noise, &violation);
@@ -234,10 +255,13 @@ static void store_lane(const ActiveSet *set, Attempt *attempt, int lane)
     }
 }
 
-static void solve_by_active_set(ActiveSet *set, Attempt *attempt)
+static void solve_by_active_set(ActiveSet *set, Attempt *attempt, const Transfer *transfer)
 {
     const Problem *problem = &attempt->problem;
+    const real *hints = transfer->batch->inputs[START].data ? attempt->answer.multiplier : NULL;
     mask finished = NONE;
+    if (hints)
+        load_start(transfer, problem, attempt->answer);
     substitute_fixed(&set->dense, problem);
     find_idle_rows(&set->dense, problem);
     copy(attempt->proposal.value, set->dense.fixed, problem->kept);
@@ -248,7 +272,8 @@ static void solve_by_active_set(ActiveSet *set, Attempt *attempt)
         if (!has_lane(attempt->open, lane))
             continue;
         load_lane(&set->dense, problem, lane);
-        const int steps = set->dense.is_definite ? solve_lane(set, &attempt->options) : -1;
+        const int steps =
+            set->dense.is_definite ? solve_lane(set, &attempt->options, hints, lane) : -1;
         if (steps < 0)
             continue;
         LANE(finished, lane) = -1;

@@ -145,7 +145,7 @@ static void solve(void *memory, const Options *options, const int64_t *instances
         else if (stage->method == DICTIONARY_ADJOINT)
             solve_equalities_by_dictionary(&stage->of.adjoint, &stage->attempt);
         else if (stage->method == ACTIVE_SET)
-            solve_by_active_set(&stage->of.active_set, &stage->attempt);
+            solve_by_active_set(&stage->of.active_set, &stage->attempt, &stage->transfer);
         else
             solve_by_dictionary(&stage->of.face, &stage->attempt, &stage->transfer);
     }

@@ -17,19 +17,28 @@ enum { MOST_IF_SHORT = 18 }; /* Entries below the square. */
 
 /* Calls `function` with a panel's width and the number of rows below, as constants if it can. */
 #define SHAPE(width, below) ((below) * (WIDEST + 1) + (width))
-#define FOR_SHAPE(width, below, function, ...) \
-    case SHAPE(width, below): function(width, below, __VA_ARGS__); break;
-#define FOR_WIDTH(width, ...) FOR_SHAPE(width, 1, __VA_ARGS__) FOR_SHAPE(width, 2, __VA_ARGS__) FOR_SHAPE(width, 3, __VA_ARGS__) \
-    FOR_SHAPE(width, 4, __VA_ARGS__) FOR_SHAPE(width, 5, __VA_ARGS__) FOR_SHAPE(width, 6, __VA_ARGS__)
-#define BY_SHAPE(panel, function, ...) \
-    switch (SHAPE((panel).width, (panel).below)) { \
-        FOR_WIDTH(1, function, __VA_ARGS__) \
-        FOR_WIDTH(2, function, __VA_ARGS__) \
-    default: \
-        if ((panel).width == 1) function(1, (panel).below, __VA_ARGS__); \
-        else if ((panel).width == 2) function(2, (panel).below, __VA_ARGS__); \
-        else if ((panel).width == 3) function(3, (panel).below, __VA_ARGS__); \
-        else function(4, (panel).below, __VA_ARGS__); \
+#define FOR_SHAPE(width, below, function, ...)                                                     \
+    case SHAPE(width, below):                                                                      \
+        function(width, below, __VA_ARGS__);                                                       \
+        break;
+#define FOR_WIDTH(width, ...)                                                                      \
+    FOR_SHAPE(width, 1, __VA_ARGS__)                                                               \
+    FOR_SHAPE(width, 2, __VA_ARGS__) FOR_SHAPE(width, 3, __VA_ARGS__)                              \
+        FOR_SHAPE(width, 4, __VA_ARGS__) FOR_SHAPE(width, 5, __VA_ARGS__)                          \
+            FOR_SHAPE(width, 6, __VA_ARGS__)
+#define BY_SHAPE(panel, function, ...)                                                             \
+    switch (SHAPE((panel).width, (panel).below)) {                                                 \
+        FOR_WIDTH(1, function, __VA_ARGS__)                                                        \
+        FOR_WIDTH(2, function, __VA_ARGS__)                                                        \
+    default:                                                                                       \
+        if ((panel).width == 1)                                                                    \
+            function(1, (panel).below, __VA_ARGS__);                                               \
+        else if ((panel).width == 2)                                                               \
+            function(2, (panel).below, __VA_ARGS__);                                               \
+        else if ((panel).width == 3)                                                               \
+            function(3, (panel).below, __VA_ARGS__);                                               \
+        else                                                                                       \
+            function(4, (panel).below, __VA_ARGS__);                                               \
     }
 
 /* The last `grouped` rows are left to the group, whose last panel lists their updates. */
@@ -109,8 +118,8 @@ INLINE void substitute_forward(const int width, int below, const real *rows, con
 }
 
 /* Each entry of the triangle below the panel, column by column. */
-INLINE void update_entries(const int width, const int below, const real *restrict rows, const real *pivots,
-                           const int32_t *targets, real *restrict L)
+INLINE void update_entries(const int width, const int below, const real *restrict rows,
+                           const real *pivots, const int32_t *targets, real *restrict L)
 {
     for (int j = 0; j < below; j++) {
         real weights[WIDEST];
@@ -133,8 +142,8 @@ typedef struct {
     mask has_no_negative;
 } Cursor;
 
-INLINE void factor_panel(const int width, const int below, Panel panel, const Ldl *ldl, Cursor *cursor,
-                         const Shifts *shifts, Group *group, real *rhs)
+INLINE void factor_panel(const int width, const int below, Panel panel, const Ldl *ldl,
+                         Cursor *cursor, const Shifts *shifts, Group *group, real *rhs)
 {
     real pivots[WIDEST], inverses[WIDEST], scaled[WIDEST][WIDEST];
     real *const first_row = cursor->rows, *rows = first_row;

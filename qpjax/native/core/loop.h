@@ -2,8 +2,11 @@
  *
  * The first stages are openings that start from the last answer. A solve takes one of them or none,
  * and then the other stages in turn. Which of these routes pays depends on how the instances move,
- * so it takes the one that has lately needed the fewest iterations. The others are tried ever more
- * seldom.
+ * so it takes the one that has lately needed the fewest iterations. A route that it knows little of
+ * gets the benefit of the doubt.
+ *
+ * Reference: A. Garivier and E. Moulines, "On upper-confidence bound policies for switching bandit
+ * problems", 2011.
  */
 #ifndef QPJAX_LOOP_H
 #define QPJAX_LOOP_H
@@ -17,7 +20,8 @@ typedef struct {
     void *memory; /* As much as the kernel needs for the plan. */
 } LoopStage;
 
-enum { MOST_OPENINGS = 2, LONGEST_WAIT = 64 };
+enum { ROUTES = 3 };
+static const double MEMORY_DECAY = 0.995, DOUBT = 0.4;
 
 /* The caller fills in the members up to `openings`, and begins with zeros in the others. */
 typedef struct {
@@ -27,8 +31,8 @@ typedef struct {
     const LoopStage *stages;
     int32_t stage_count, openings;
     int32_t changed, prepared; /* A bit for each input, and one for each stage. */
-    int32_t has_answer, waited, wait, turn;
-    double costs[MOST_OPENINGS + 1]; /* Of each route. Zero until it is tried. */
+    int32_t has_answer;
+    double costs[ROUTES], tries[ROUTES]; /* Sums, in which old solves count for less. */
 } Loop;
 
 /* What a matrix that stands still needs is worked out once, when a stage is prepared. */
@@ -41,31 +45,31 @@ static void note_changes(Loop *loop, int changed)
     loop->batch.axes = loop->batch.shape[0] = 1;
     for (int input = 0; input < START; input++)
         loop->batch.inputs[input].strides[0] = changed >> input & 1;
-    for (int part = 0; part < POINT_PARTS; part++)
-        loop->batch.inputs[START + part].data = loop->batch.point[part];
 }
 
 /* An opening's number, or that of the first stage after them. */
-static int choose_route(Loop *loop)
+static int choose_route(const Loop *loop)
 {
     int best = loop->openings;
-    for (int route = 0; route < loop->openings; route++)
-        best = loop->costs[route] <= loop->costs[best] ? route : best;
-    if (loop->costs[best] == 0 || !loop->openings || loop->waited++ < loop->wait)
-        return best;
-    loop->waited = 0;
-    loop->wait = loop->wait < LONGEST_WAIT / 2 ? 2 * loop->wait + 1 : LONGEST_WAIT;
-    loop->turn = (loop->turn + 1) % loop->openings;
-    return loop->turn < best ? loop->turn : loop->turn + 1;
+    double least = HUGE_VAL;
+    for (int route = loop->openings; route >= 0 && loop->openings; route--) {
+        const double tries = loop->tries[route];
+        const double hope = tries ? loop->costs[route] / tries * (1 - DOUBT / sqrt(tries)) : 0;
+        best = hope < least ? route : best;
+        least = fmin(least, hope);
+    }
+    return best;
 }
 
-static void note_cost(Loop *loop, int route, double cost)
+static void note_cost(Loop *loop, int taken, double cost)
 {
-    double *mean = &loop->costs[route];
-    *mean = *mean == 0 ? cost : *mean + (cost - *mean) / 8;
+    for (int route = 0; route < ROUTES; route++) {
+        loop->costs[route] = MEMORY_DECAY * loop->costs[route] + (route == taken ? cost : 0);
+        loop->tries[route] = MEMORY_DECAY * loop->tries[route] + (route == taken);
+    }
 }
 
-static void run_stage(Loop *loop, int number)
+static void run_stage(Loop *loop, int number, int has_start)
 {
     const LoopStage stage = loop->stages[number];
     const int64_t instance = 0;
@@ -74,6 +78,8 @@ static void run_stage(Loop *loop, int number)
     if (!(loop->prepared >> number & 1))
         loop->kernel->prepare(stage.plan, &loop->batch, stage.memory);
     loop->prepared |= 1 << number;
+    for (int part = 0; part < POINT_PARTS; part++)
+        loop->batch.inputs[START + part].data = has_start ? loop->batch.point[part] : NULL;
     *loop->batch.stage = number;
     loop->kernel->solve(stage.memory, &options, &instance, 1);
 }
@@ -93,7 +99,7 @@ static int solve_next(Loop *loop, int changed, int first)
     *iterations = 0;
     for (int number = route; number < loop->stage_count && *status >= ITERATION_LIMIT && !is_spent;
          number = number < loop->openings ? loop->openings : number + 1, tried++) {
-        run_stage(loop, number);
+        run_stage(loop, number, loop->has_answer || tried);
         is_spent = *iterations >= iterations_allowed(&loop->options);
     }
     if (*status >= ITERATION_LIMIT && is_spent)

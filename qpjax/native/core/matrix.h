@@ -51,8 +51,8 @@ INLINE wide entries_at(const double *entries, Entries kind)
     return kind == ABSOLUTE ? absolute(*(const wide *)entries) : *(const wide *)entries;
 }
 
-INLINE void multiply_tile(const double *shared, const real *own, ptrdiff_t k, Entries kind, int width,
-                          const int32_t *columns, const real *x, real *y)
+INLINE void multiply_tile(const double *shared, const real *own, ptrdiff_t k, Entries kind,
+                          int width, const int32_t *columns, const real *x, real *y)
 {
     const double *entries = (own ? own : shared) + k;
     wide sums[CHAINS][PARTS] = {0};
@@ -60,40 +60,46 @@ INLINE void multiply_tile(const double *shared, const real *own, ptrdiff_t k, En
     for (; j + CHAINS <= width; j += CHAINS)
         for (int chain = 0; chain < CHAINS; chain++)
             for (int p = 0; p < PARTS; p++, entries += WIDTH)
-                sums[chain][p] = multiply_add(entries_at(entries, kind), broadcast(x[columns[j + chain]]), sums[chain][p]);
+                sums[chain][p] = multiply_add(entries_at(entries, kind),
+                                              broadcast(x[columns[j + chain]]), sums[chain][p]);
     for (; j < width; j++)
         for (int p = 0; p < PARTS; p++, entries += WIDTH)
-            sums[0][p] = multiply_add(entries_at(entries, kind), broadcast(x[columns[j]]), sums[0][p]);
+            sums[0][p] =
+                multiply_add(entries_at(entries, kind), broadcast(x[columns[j]]), sums[0][p]);
     for (int p = 0; p < PARTS; p++)
         ((wide *)y)[p] += sums[0][p] + sums[1][p];
 }
 
 /* Returns the columns that it has done. */
-INLINE int multiply_squares(const double *shared, const real *own, ptrdiff_t k, Entries kind, int width,
-                          const int32_t *columns, const real *factors, real *x)
+INLINE int multiply_squares(const double *shared, const real *own, ptrdiff_t k, Entries kind,
+                            int width, const int32_t *columns, const real *factors, real *x)
 {
     const double *entries = (own ? own : shared) + k;
     int j = 0;
-    for (; j + WIDTH <= width && columns[j + WIDTH - 1] - columns[j] < WIDTH; j += WIDTH, entries += WIDTH * TILE) {
+    for (; j + WIDTH <= width && columns[j + WIDTH - 1] - columns[j] < WIDTH;
+         j += WIDTH, entries += WIDTH * TILE) {
         wide *sum = (wide *)(x + columns[j]), square[WIDTH];
         for (int p = 0; p < PARTS; p++) {
-            EACH_ENTRY(column) square[column] = entries_at(entries + column * TILE + p * WIDTH, kind);
+            EACH_ENTRY(column)
+            square[column] = entries_at(entries + column * TILE + p * WIDTH, kind);
             transpose(square);
-            EACH_ENTRY(row) *sum = multiply_add(square[row], broadcast(factors[p * WIDTH + row]), *sum);
+            EACH_ENTRY(row) *sum =
+                multiply_add(square[row], broadcast(factors[p * WIDTH + row]), *sum);
         }
     }
     return j;
 }
 #else
-INLINE void multiply_tile(const double *shared, const real *own, ptrdiff_t k, Entries kind, int width,
-                          const int32_t *columns, const real *x, real *y)
+INLINE void multiply_tile(const double *shared, const real *own, ptrdiff_t k, Entries kind,
+                          int width, const int32_t *columns, const real *x, real *y)
 {
     real sums[CHAINS][TILE] = {0};
     int j = 0;
     for (; j + CHAINS <= width; j += CHAINS)
         for (int chain = 0; chain < CHAINS; chain++)
             for (int i = 0; i < TILE; i++)
-                sums[chain][i] = multiply_add(entry_of(shared, own, k++, kind), x[columns[j + chain]], sums[chain][i]);
+                sums[chain][i] = multiply_add(entry_of(shared, own, k++, kind),
+                                              x[columns[j + chain]], sums[chain][i]);
     for (; j < width; j++)
         for (int i = 0; i < TILE; i++)
             sums[0][i] = multiply_add(entry_of(shared, own, k++, kind), x[columns[j]], sums[0][i]);
@@ -147,7 +153,8 @@ INLINE void multiply_tiles_transposed(const Matrix *matrix, const real *own, Ent
         copy(factors, y + tile.row, TILE);
         for (int j = 0; j < tile.width; j++, columns++) {
 #ifdef ONE_LANE
-            const int done = multiply_squares(shared, own, k, kind, tile.width - j, columns, factors, x);
+            const int done =
+                multiply_squares(shared, own, k, kind, tile.width - j, columns, factors, x);
             k += TILE * done, columns += done;
             if ((j += done) == tile.width)
                 break;

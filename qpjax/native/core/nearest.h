@@ -13,10 +13,11 @@ enum { DIMENSIONS = 16 };
 typedef struct {
     int count, size;
     Matrix directions; /* Of the data, the lower limits and the upper limits, one after another. */
-    const double *centre, *places;
+    Matrix places;     /* From a place and one, to half the squared distances, less a constant. */
+    const double *centre;
     const int8_t *from_upper;
     const float *offsets;
-    real *features;
+    real *features, *distances;
 } Nearest;
 
 static void read_nearest(Reader *reader, Nearest *nearest)
@@ -25,26 +26,26 @@ static void read_nearest(Reader *reader, Nearest *nearest)
     nearest->size = read_int(reader);
     nearest->directions = read_matrix(reader);
     nearest->centre = read_array(reader);
-    nearest->places = read_array(reader);
+    nearest->places = read_matrix(reader);
     nearest->from_upper = read_array(reader);
     nearest->offsets = read_array(reader);
     nearest->features = reserve_reals(reader, 3 * nearest->size);
+    nearest->distances = reserve_reals(reader, nearest->count);
 }
 
 /* The caller has put the instance's features in place. It gets each value plus its multiplier. */
 static void recall_nearest(const Nearest *nearest, const real *lower, const real *upper,
                            real *start)
 {
-    real place[DIMENSIONS], least = splat(HUGE_VAL), closest = ZERO;
+    real place[DIMENSIONS + 1], least = splat(HUGE_VAL), closest = ZERO;
     for (int d = 0; d < DIMENSIONS; d++)
         place[d] = splat(-nearest->centre[d]);
     add_product(&nearest->directions, SIGNED, nearest->features, place);
+    place[DIMENSIONS] = splat(1);
+    fill(nearest->distances, nearest->count, 0);
+    add_product(&nearest->places, SIGNED, place, nearest->distances);
     for (int index = 0; index < nearest->count; index++) {
-        /* Each place is followed by half of its squared length. */
-        const double *other = nearest->places + index * (DIMENSIONS + 1);
-        real distance = splat(other[DIMENSIONS]);
-        for (int d = 0; d < DIMENSIONS; d++)
-            distance = multiply_add(splat(-other[d]), place[d], distance);
+        const real distance = nearest->distances[index];
         closest = choose(distance < least, splat(index), closest);
         least = lesser(least, distance);
     }

@@ -31,6 +31,14 @@ INLINE wide violation_of(const DenseProblem *dense, const double *values, int ch
     return excess * chunks(dense->scales)[chunk];
 }
 
+static double value_of_row(const DenseProblem *dense, int row, const double *x)
+{
+    double sums[4] = {0};
+    for (int j = 0; j < dense->n; j++)
+        sums[j % 4] += dense->normals[j * dense->height + row] * x[j];
+    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+}
+
 /* Each lane of each part of the rows gives its worst. */
 static void fill_pool(Pool *pool, const DenseProblem *dense, const double *values)
 {

@@ -118,7 +118,7 @@ static void fetch_square(Rows *rows, int first)
 /* It is fastest if the places mostly follow each other. */
 INLINE real get(Rows *rows, int place, double absent)
 {
-    if (!rows->present || rows->is_shared)
+    if (LANES == 1 || !rows->present || rows->is_shared)
         return splat(rows->present ? number_at(rows, 0, place) : absent);
     if ((unsigned)(place - rows->first) >= LANES)
         fetch_square(rows, place);
