@@ -26,9 +26,10 @@ rng = np.random.default_rng(0)
 model = qpjax.fit(problem(rng.uniform(-3, 3, (10 * horizon, 2))))
 
 state = np.array([3.0, 0.0])
+solver = qpjax.Solver(problem(state), model)
 for step in range(20):
-    plan = model.solve(problem(state))
+    plan = solver.solve(c=state @ free.T @ forced)
     assert plan.solved, plan.message
-    force = np.asarray(plan.x)[0]  # Only the first move of each plan is made.
+    force = plan.x[0]  # Only the first move of each plan is made.
     state = A @ state + B * force + rng.normal(0, 0.005, 2)
     print(f"step {step:2}: force {force:5.2f}, position {state[0]:5.2f}")

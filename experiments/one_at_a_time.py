@@ -41,6 +41,8 @@ def latency(name: str, make: Make) -> None:
     print(f"{np.mean(solved):.1%} are solved")
     _, peer, tolerance = Judge(test).best_stock()
     found = {peer: percentiles(stock_peers(test)[peer](tolerance))}
+    solver = qpjax.Solver(first, model)
+    found["Solver"] = percentiles(lambda index: solver.solve(**changes[index]).x)
     found["qp.replace"] = percentiles(
         lambda index: np.asarray(model.solve(first.replace(**changes[index])).x)
     )

@@ -32,6 +32,7 @@ class Batch(ctypes.Structure):
         ("shape", ctypes.c_int64 * MOST_AXES),
         ("inputs", Input * (len(Field) + 6)),
         ("outputs", ctypes.c_void_p * 10),
+        ("shortfall", ctypes.c_void_p),
     )
 
 
@@ -59,7 +60,7 @@ class LoopState(ctypes.Structure):
         ("stage_count", ctypes.c_int32),
         ("openings", ctypes.c_int32),
         ("counters", ctypes.c_int32 * 3),
-        ("sums", ctypes.c_double * 6),
+        ("records", ctypes.c_double * 7),
     )
 
 

@@ -216,9 +216,11 @@ class ExactEngine:
         return self._stages[settings]
 
 
-def model_accuracy(dtype: np.dtype, tol: float) -> native.Accuracy:
+def model_accuracy(
+    dtype: np.dtype, tol: float, max_iterations: int | None = None
+) -> native.Accuracy:
     """A model's `tol` is for the gap alone. Its answers are feasible whatever that is."""
-    accuracy = accuracy_for(dtype)
+    accuracy = accuracy_for(dtype, None, max_iterations)
     accuracy.gap = max(tol, accuracy.gap / 100)
     return accuracy
 

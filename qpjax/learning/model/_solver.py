@@ -52,10 +52,12 @@ class Solver:
     ) -> None:
         qp = unwrapped(qp)
         _check(qp, model, time_limit)
-        Options(tol=tol or None if model else tol, max_iterations=max_iterations)
-        self._accuracy = accuracy_for(qp.c.dtype, tol, max_iterations)
-        if model is not None:
-            self._accuracy.gap, self._accuracy.residual = _goals(qp.c.dtype, tol)
+        Options(tol=None if model and tol == 0 else tol, max_iterations=max_iterations)
+        if model is None:
+            self._accuracy = accuracy_for(qp.c.dtype, tol, max_iterations)
+        else:
+            goal = DEFAULT_TOL if tol is None else tol
+            self._accuracy = model_accuracy(qp.c.dtype, goal, max_iterations)
         engine = model and model._engine
         self._engine = engine if isinstance(engine, ExactEngine) else None
         self._has_model, self._lock = model is not None, threading.Lock()
@@ -130,11 +132,6 @@ class Solver:
             "retried": self._engine and _FLAGS[is_retried],
         }
         return unchecked(Solution, fields)
-
-
-def _goals(dtype: np.dtype, tol: float | None) -> tuple[float, float]:
-    accuracy = model_accuracy(dtype, DEFAULT_TOL if tol is None else tol)
-    return accuracy.gap, accuracy.residual
 
 
 def _check(qp: QP, model: Model | None, time_limit: Any) -> None:

@@ -11,6 +11,7 @@ typedef struct {
     Point proposal, answer;
     mask open;
     real status, iterations, value, gap;
+    real shortfall; /* Of an unsolved answer: its worst violation, or if it has none, below zero. */
 } Attempt;
 
 static void settle(Attempt *attempt, mask lanes, int status)
@@ -22,6 +23,16 @@ static void settle(Attempt *attempt, mask lanes, int status)
 static mask spent(const Attempt *attempt)
 {
     return attempt->open & (attempt->iterations >= iterations_allowed(&attempt->options));
+}
+
+static real worst_violation(const Problem *problem, const real *values)
+{
+    real worst = ZERO;
+    for (int i = problem->n; i < problem->count; i++)
+        if (!is_factor(problem, i))
+            worst = greater(worst,
+                            greater(values[i] - problem->upper[i], problem->lower[i] - values[i]));
+    return worst;
 }
 
 /* Verifies the proposal in these lanes. It becomes their answer even if it fails, since the next
@@ -40,6 +51,9 @@ static Verdict submit(Attempt *attempt, mask lanes)
     attempt->gap =
         choose(lanes, choose(verdict.feasible, verdict.gap, splat(HUGE_VAL)), attempt->gap);
     settle(attempt, verdict.solved, SOLVED);
+    if (LANES == 1 && any(lanes & attempt->open))
+        attempt->shortfall = choose(verdict.feasible, -1 / (1 + verdict.gap),
+                                    worst_violation(problem, proposal.value));
     return verdict;
 }
 

@@ -154,7 +154,10 @@ static mask pivot_in_blocks(Face *face, const Problem *problem, const Kkt *kkt, 
 {
     mask changed = moving, rested = NONE;
     real made = ZERO, refined = ZERO, last = splat(HUGE_VAL);
-    while (any(moving &= ~(changed & (made >= fmin(rounds, iterations_allowed(options)))))) {
+    for (;;) {
+        const mask is_spent = *iterations + made >= iterations_allowed(options);
+        if (!any(moving &= ~(changed & ((made >= (double)rounds) | is_spent))))
+            break;
         face_residuals(face, problem, point);
         if (any(moving & ~changed)) {
             const real error = face_error(face, problem, units, point);

@@ -30,6 +30,7 @@ typedef struct {
     Input inputs[INPUTS];
     void *point[POINT_PARTS], *value, *gap_bound;
     int32_t *status, *iterations, *stage;
+    double *shortfall; /* For one instance, or NULL. An unsolved point replaces only a worse one. */
 } Batch;
 
 typedef struct {

@@ -84,7 +84,7 @@ static void begin(Stage *stage, const Options *options)
     EACH_LANE(lane) LANE(attempt->open, lane) = -(lane < stage->transfer.count);
     attempt->status = splat(ILL_CONDITIONED);
     attempt->iterations = attempt->value = ZERO;
-    attempt->gap = splat(HUGE_VAL);
+    attempt->gap = attempt->shortfall = splat(HUGE_VAL);
     fill(attempt->answer.value, problem->n, 0);
     fill(attempt->answer.multiplier, problem->kept, 0);
     settle(attempt, load_instances(&stage->transfer, problem), INVALID_DATA);
@@ -108,6 +108,16 @@ static void finish(Stage *stage)
     const Batch *batch = transfer->batch;
     Attempt *attempt = &stage->attempt;
     const Point answer = attempt->answer;
+    for (int lane = 0; lane < transfer->count; lane++) {
+        batch->status[transfer->instances[lane]] = (int32_t)LANE(attempt->status, lane);
+        batch->iterations[transfer->instances[lane]] += (int32_t)LANE(attempt->iterations, lane);
+    }
+    if (batch->shortfall) {
+        if (*batch->status >= ITERATION_LIMIT && LANE(attempt->shortfall, 0) > *batch->shortfall)
+            return;
+        *batch->shortfall = LANE(attempt->shortfall, 0);
+    }
+
     /* Rounding x moves the value, and the value is rounded itself. */
     real rounding = absolute(attempt->value);
     for (int j = 0; j < attempt->problem.n && batch->single; j++)
@@ -121,10 +131,6 @@ static void finish(Stage *stage)
     const Rows gap = output_rows(transfer, batch->gap_bound, 1);
     put_one(&value, 0, attempt->value);
     put_one(&gap, 0, attempt->gap);
-    for (int lane = 0; lane < transfer->count; lane++) {
-        batch->status[transfer->instances[lane]] = (int32_t)LANE(attempt->status, lane);
-        batch->iterations[transfer->instances[lane]] += (int32_t)LANE(attempt->iterations, lane);
-    }
 }
 
 static void solve(void *memory, const Options *options, const int64_t *instances, int count)

@@ -32,6 +32,7 @@ typedef struct {
     int32_t stage_count, openings;
     int32_t changed, prepared; /* A bit for each input, and one for each stage. */
     int32_t has_answer;
+    double shortfall;
     double costs[ROUTES], tries[ROUTES]; /* Sums, in which old solves count for less. */
 } Loop;
 
@@ -55,7 +56,7 @@ static int choose_route(const Loop *loop)
     for (int route = loop->openings; route >= 0 && loop->openings; route--) {
         const double tries = loop->tries[route];
         const double hope = tries ? loop->costs[route] / tries * (1 - DOUBT / sqrt(tries)) : 0;
-        best = hope < least ? route : best;
+        best = hope <= least ? route : best;
         least = fmin(least, hope);
     }
     return best;
@@ -97,6 +98,7 @@ static int solve_next(Loop *loop, int changed, int first)
     note_changes(loop, changed);
     *status = ILL_CONDITIONED;
     *iterations = 0;
+    *(loop->batch.shortfall = &loop->shortfall) = HUGE_VAL;
     for (int number = route; number < loop->stage_count && *status >= ITERATION_LIMIT && !is_spent;
          number = number < loop->openings ? loop->openings : number + 1, tried++) {
         run_stage(loop, number, loop->has_answer || tried);

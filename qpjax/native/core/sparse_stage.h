@@ -172,16 +172,17 @@ static void approach(SparseStage *stage, Attempt *attempt, double goal, Progress
         progress->best = choose(moving, lesser(progress->best, error), progress->best);
         progress->kappa = choose(moving, greater(progress->kappa, method->kappa), progress->kappa);
         moving &= attempt->open & ~(error <= goal);
-        const double most = fmin(stage->most_iterations, iterations_allowed(&attempt->options));
         const mask is_spent =
             (progress->idle >= (method->homogeneous ? HOMOGENEOUS_PATIENCE : (double)PATIENCE)) |
-            (progress->iterations >= most) | (method->kappa > 1e40 * stage->units.objective);
+            (progress->iterations >= (double)stage->most_iterations) | spent(attempt) |
+            (method->kappa > 1e40 * stage->units.objective);
         progress->stopped |= progress->rays | (moving & is_spent);
         if (!any(moving &= ~progress->stopped))
             return;
         progress->stopped |= moving & ~iterate(method, problem, &stage->kkt, &stage->units, moving);
         progress->idle += only(moving, splat(1));
         progress->iterations += only(moving, splat(1));
+        attempt->iterations += only(moving, splat(1));
     }
 }
 
@@ -211,8 +212,7 @@ static mask follow_central_path(SparseStage *stage, Attempt *attempt, mask *feas
         if (stage->is_relaxed && goal <= GOAL_SHARE * attempt->options.gap)
             progress.stopped |= ~*feasible;
     }
-    attempt->iterations += progress.iterations;
-    settle(attempt, progress.iterations >= iterations_allowed(&attempt->options), ITERATION_LIMIT);
+    settle(attempt, spent(attempt), ITERATION_LIMIT);
     return progress.rays & attempt->open;
 }
 
@@ -278,8 +278,10 @@ static void solve_sparse(SparseStage *stage, Attempt *attempt, const Transfer *t
         copy(attempt->proposal.multiplier, stage->guess.multiplier, problem->kept);
         guess_face(&stage->face, problem, &stage->units, stage->guess);
         pivot_and_submit(stage, attempt, stage->rounds, attempt->open);
-        if (any(attempt->open) && !stage->most_iterations && any(spent(attempt)))
+        if (any(spent(attempt))) {
             submit(attempt, spent(attempt));
+            settle(attempt, spent(attempt), ITERATION_LIMIT);
+        }
     }
     if (!stage->rounds && !stage->most_iterations) {
         copy(attempt->proposal.value, stage->guess.value, problem->n);
