@@ -3,9 +3,9 @@
     taskset -c 0 python experiments/c_speed.py WORKLOADS NAME... [--cvxpygen SOLVER...]
 
 WORKLOADS is as for stream_speed.py. All the C is compiled with the same flags, and called through
-ctypes, whose overhead counts. A step's time is the median of five passes. The error is the worse of
-the relative gap and the violation. CVXPYgen gets the loosest tolerance at which nineteen in twenty
-of its answers are within 1e-6.
+ctypes, whose overhead counts. A step's time is the median of five passes, and the first is left
+out. The error is the worse of the relative gap and the violation. CVXPYgen gets the loosest
+tolerance at which nineteen in twenty of its answers are within 1e-6.
 """
 
 import os
@@ -38,24 +38,22 @@ def workloads(name: str) -> Any:
     return importlib.import_module(name)
 
 
-def timed(begin: Callable[[], Step], test: Fields, best: np.ndarray, passes: int = PASSES) -> Any:
-    """The microseconds and the error of each step but the first. `begin` makes a new solver."""
-    X, times, count = best.copy(), np.zeros((passes, len(best))), len(best)
-    for row in times:
-        step = begin()
-        for index in range(count):
-            began = time.perf_counter()
-            x = step(index)
-            row[index], X[index] = time.perf_counter() - began, x
-            if row.sum() > PASS_SECONDS:
-                count = index + 1
-                break
-    ones = (slice(index, index + 1) for index in range(1, count))
-    errors = [
-        np.max(workloads("score").errors(workloads("peers").take(test, one), X[one], best[one]))
-        for one in ones
-    ]
-    return 1e6 * np.median(times, axis=0)[1:count], np.nan_to_num(errors, nan=np.inf)
+def one_pass(step: Step) -> tuple[np.ndarray, np.ndarray]:
+    """Each step's microseconds, and its x."""
+    times, X = [], []
+    while len(X) < TEST and sum(times) < PASS_SECONDS:
+        began = time.perf_counter()
+        x = step(len(X))
+        times.append(time.perf_counter() - began)
+        X.append(np.array(x))
+    return 1e6 * np.array(times), np.array(X)
+
+
+def errors(X: np.ndarray, test: Fields, best: np.ndarray) -> np.ndarray:
+    ones = (slice(index, index + 1) for index in range(len(X)))
+    score, take = workloads("score"), workloads("peers").take
+    found = [np.max(score.errors(take(test, one), X[one], best[one])) for one in ones]
+    return np.nan_to_num(found, nan=np.inf)
 
 
 def ours(model: qpjax.Model, test: Fields, folder: Path, flags: str) -> dict[str, Callable]:
@@ -119,7 +117,7 @@ def generated(
 
         for tolerance in 10.0 ** -np.arange(4, 12):
             library.set_tolerance(tolerance)
-            if np.mean(timed(lambda step=step: step, test, best, 1)[1] <= ACCURACY) >= SHARE:
+            if np.mean(errors(one_pass(step)[1], test, best) <= ACCURACY) >= SHARE:
                 break
         yield f"CVXPYgen, {solver} at {tolerance:.0e}", lambda step=step: step
 
@@ -131,17 +129,19 @@ def report(name: str, arguments: argparse.Namespace, folder: Path) -> None:
     test, best = peers.take(fields, slice(-TEST, None)), solutions[-TEST:]
     model = qpjax.fit(build(arrays), progress=False)
 
-    def line(label: str, begin: Callable) -> None:
-        times, errors = timed(begin, test, best)
-        figures = f"mean {times.mean():,.1f} µs, slowest {times.max():,.0f}"
-        print(f"  {label}: {figures}, worst error {errors.max():.0e}", flush=True)
-
     print(name, end=": ")
-    for contender in ours(model, test, folder / "ours", arguments.flags).items():
-        line(*contender)
+    contenders = ours(model, test, folder / "ours", arguments.flags)
     if arguments.cvxpygen:
-        for contender in generated(arguments.cvxpygen, test, best, folder, arguments.flags):
-            line(*contender)
+        kept = arguments.keep.resolve() / name if arguments.keep else folder
+        contenders.update(generated(arguments.cvxpygen, test, best, kept, arguments.flags))
+    # They take turns, since a machine's speed drifts.
+    passes = [{k: one_pass(begin()) for k, begin in contenders.items()} for _ in range(PASSES)]
+    for label in contenders:
+        count = min(len(each[label][0]) for each in passes)
+        times = np.median([each[label][0][1:count] for each in passes], axis=0)
+        worst = errors(passes[-1][label][1], test, best).max()
+        figures = f"mean {times.mean():,.1f} µs, slowest {times.max():,.0f}"
+        print(f"  {label}: {figures}, worst error {worst:.0e}", flush=True)
 
 
 def main() -> None:
@@ -149,6 +149,7 @@ def main() -> None:
     parser.add_argument("workloads", type=Path, metavar="WORKLOADS")
     parser.add_argument("names", nargs="+", metavar="NAME")
     parser.add_argument("--cvxpygen", nargs="+", choices=("OSQP", "ECOS", "QOCOGEN"))
+    parser.add_argument("--keep", type=Path, help="a folder that keeps CVXPYgen's code for reuse")
     parser.add_argument("--flags", default="-O3 -march=native", help="default: %(default)s")
     arguments = parser.parse_args()
     if not (arguments.workloads / "streams.py").exists():

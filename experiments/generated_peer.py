@@ -92,7 +92,16 @@ class Family:
         return np.ascontiguousarray(np.hstack(list(self.values.values())))
 
     def compiled(self, solver: str, folder: Path, flags: str) -> ctypes.CDLL:
-        """A library with `set_tolerance(tolerance)` and `step(data, x)`."""
+        """A library with `set_tolerance(tolerance)` and `step(data, x)`. It is kept in `folder`."""
+        if not any((folder / solver).rglob("libstep.so")):
+            folder.mkdir(parents=True, exist_ok=True)
+            self._build(solver, folder, flags)
+        library = ctypes.CDLL(str(next((folder / solver).rglob("libstep.so"))))
+        library.set_tolerance.argtypes = [ctypes.c_double]
+        library.step.argtypes = [ctypes.c_void_p] * 2
+        return library
+
+    def _build(self, solver: str, folder: Path, flags: str) -> None:
         from cvxpygen import cpg
 
         with contextlib.chdir(folder), contextlib.redirect_stdout(sys.stderr):
@@ -114,7 +123,3 @@ class Family:
             ["--build", "built", "-t", "step"],
         ):
             subprocess.run(["cmake", *arguments], cwd=source, check=True, capture_output=True)
-        library = ctypes.CDLL(str(next((source / "built").rglob("libstep.so"))))
-        library.set_tolerance.argtypes = [ctypes.c_double]
-        library.step.argtypes = [ctypes.c_void_p] * 2
-        return library
