@@ -148,9 +148,10 @@ static int solve_candidates(DictionaryAdjoint *stage, int lane, int most_restart
         for (int k = 0; k < stage->size; k++) {
             if ((stage->pinned[k] != 0) != is_pinned)
                 continue;
-            const double limit = stage->marked[stage->candidates[k]][lane] / stage->value_units[k];
+            const double limit =
+                LANE(stage->marked[stage->candidates[k]], lane) / stage->value_units[k];
             const int is_active = fabs(limit) < HUGE_VAL;
-            stage->own_q[k] = stage->q[k][lane];
+            stage->own_q[k] = LANE(stage->q[k], lane);
             stage->t[k] = is_pinned && is_active ? limit : 0;
             if (is_active != is_pinned) {
                 block->places[block->size] = k;
@@ -202,11 +203,11 @@ static mask solve_marked(DictionaryAdjoint *stage, const Problem *problem, mask 
     fill(stage->outputs, size, 0);
     EACH_LANE(lane)
     {
-        if (lanes[lane] && !solve_candidates(stage, lane, most_restarts))
-            lanes[lane] = 0;
-        for (int k = 0; k < size && lanes[lane]; k++) {
-            t[k][lane] = stage->t[k];
-            stage->outputs[k][lane] = stage->w[k];
+        if (LANE(lanes, lane) && !solve_candidates(stage, lane, most_restarts))
+            LANE(lanes, lane) = 0;
+        for (int k = 0; k < size && LANE(lanes, lane); k++) {
+            LANE(t[k], lane) = stage->t[k];
+            LANE(stage->outputs[k], lane) = stage->w[k];
         }
     }
 
