@@ -135,5 +135,5 @@ def has_matrices(qp: QP, shared: dict[str, Any]) -> Bool[Array, ""]:
     """In JAX, for one instance whose matrices have the form of these."""
     # XLA would take seconds to compare two constants while it compiles.
     own = lax.optimization_barrier({name: getattr(qp, name) for name in shared})
-    fitted = jax.tree.map(lambda leaf: np.asarray(leaf, qp.c.dtype), shared)
+    fitted = jax.tree.map(lambda leaf: leaf.astype(qp.c.dtype), shared)
     return jnp.array(jax.tree.leaves(jax.tree.map(_is_close, own, fitted)), bool).all()

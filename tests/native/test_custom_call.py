@@ -137,6 +137,12 @@ for solve in (qpjax.solve, own):
     (call,) = (line for line in program.splitlines() if 'target="qpjax_core"' in line)
     assert re.search(r"= \\(f32\\[4,6\\]", call), call
     np.testing.assert_array_equal(solve(split).x, qpjax.solve(qp).x)
+gradient = jax.grad(lambda Q, c: (qpjax.solve(qp.replace(Q=Q, c=c)).x ** 2).sum(), (0, 1))
+expected = gradient(qp.Q, qp.c)
+with jax.set_mesh(jax.make_mesh((2,), ("i",), (jax.sharding.AxisType.Explicit,))):
+    found = gradient(qp.Q, jax.device_put(qp.c, jax.P("i")))
+for one, other in zip(found, expected):
+    np.testing.assert_allclose(one, other, atol=1e-5)
 second = jax.devices()[1]
 assert qpjax.solve(jax.device_put(qp, second)).x.devices() == {second}
 with jax.default_device(second):
