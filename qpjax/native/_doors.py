@@ -161,6 +161,7 @@ def call_through_xla(
     """One instance, on a CPU. Under `vmap` it is still one call, and nothing shared is copied.
 
     The answer may overwrite a start that is `in_place`, which must then have every batch axis.
+    The plans are NumPy arrays, or else there is one, which may be traced.
     """
     absent = np.zeros(0, qp.c.dtype)
     inputs, types = core_inputs(qp, start), _output_types(point_lengths(qp), qp.c.dtype)
@@ -170,11 +171,13 @@ def call_through_xla(
     call = jax.ffi.ffi_call(
         XLA_TARGET, results, vmap_method="expand_dims", input_output_aliases=aliases
     )
+    stages = _Stages(plans)
+    is_lone_argument = len(stages) == 1 and isinstance(stages[0], jax.Array)
     found = call(
         np.frombuffer(bytes(accuracy), np.uint8),
         *(absent if array is None else jnp.asarray(array, absent.dtype) for array in inputs),
         absent if first_stage is None else jnp.asarray(first_stage, jnp.int32),
-        *_as_constants(_Stages(plans)),
+        *((np.zeros(1, np.uint32), *stages) if is_lone_argument else _as_constants(stages)),
     )
     return Found(*(None if kind is None else part for kind, part in zip(types, found, strict=True)))
 
