@@ -6,6 +6,7 @@ import string
 from collections.abc import Mapping
 
 _NAME = re.compile(r"\b[A-Za-z]\w*")
+_ADJOINTS = re.compile(r"^#ifndef NO_ADJOINTS.*?^#endif\n", re.MULTILINE | re.DOTALL)
 _INCLUDE = re.compile(r'^#include "(?!solver\.h")(.+)"\n', re.MULTILINE)
 
 
@@ -37,4 +38,4 @@ def _amalgamated(source: str, included: set[str]) -> str:
         text = (importlib.resources.files("qpjax.native") / "core" / name).read_text("utf-8")
         return f"\n/* ---- {name} ---- */\n\n{_amalgamated(text, included)}"
 
-    return _INCLUDE.sub(contents, source)
+    return _INCLUDE.sub(contents, _ADJOINTS.sub("", source))

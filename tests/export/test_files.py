@@ -67,7 +67,7 @@ def test_clang_compiles_it_for_a_cortex_m7(model, cc, tmp_path):
     model.export(tmp_path)
     # Zig has no C headers for bare metal, so musl's stand in.
     target = "-target thumb-linux-musleabihf -mcpu=cortex_m7+fp_armv8d16 -fno-sanitize=undefined"
-    # A struct of vectors that is passed by value makes it take all the memory that it can get.
+    # Clang takes all the memory that it can get, if a struct of short vectors is passed by value.
     limited = "sh", "-c", 'ulimit -v 3000000; exec "$@"', "sh"
     zig = *limited, sys.executable, "-m", "ziglang", "cc", *target.split()
     compiled = cc(tmp_path, "-c", "solver.c", output="solver.o", compiler=zig).read_bytes()

@@ -1,9 +1,11 @@
 /* The core for one instruction set. It is compiled twice for each: with and without ONE_LANE. */
 #include "active_set.h"
-#include "adjoint.h"
-#include "dictionary_adjoint.h"
 #include "face_stage.h"
 #include "sparse_stage.h"
+#ifndef NO_ADJOINTS /* An exported solver leaves these parts out. */
+#include "adjoint.h"
+#include "dictionary_adjoint.h"
+#endif
 
 enum {
     SPARSE,
@@ -25,7 +27,9 @@ typedef struct {
         SparseStage sparse;
         ActiveSet active_set;
         FaceStage face;
+#ifndef NO_ADJOINTS
         DictionaryAdjoint adjoint;
+#endif
     } of;
 } Stage;
 
@@ -47,8 +51,10 @@ static size_t read_stage(const void *plan, const Batch *batch, char *memory, Sta
         reserve_active_set(&reader, problem, &stage->of.active_set);
     else if (stage->method == DICTIONARY)
         read_face_stage(&reader, &stage->of.face);
+#ifndef NO_ADJOINTS
     else if (stage->method == DICTIONARY_ADJOINT || stage->method == DICTIONARY_FACE)
         read_dictionary_adjoint(&reader, problem, &stage->of.adjoint);
+#endif
     else
         read_sparse_stage(&reader, problem, &stage->of.sparse);
     return reader.used;
@@ -142,6 +148,7 @@ static void solve(void *memory, const Options *options, const int64_t *instances
     if (any(stage->attempt.open)) {
         if (stage->method == SPARSE)
             solve_sparse(&stage->of.sparse, &stage->attempt, &stage->transfer);
+#ifndef NO_ADJOINTS
         else if (stage->method == EQUALITIES_ONLY)
             solve_equalities(&stage->of.sparse, &stage->attempt);
         else if (stage->method == FACE_ONLY)
@@ -150,6 +157,7 @@ static void solve(void *memory, const Options *options, const int64_t *instances
             find_face_by_dictionary(&stage->of.adjoint, &stage->attempt, &stage->transfer);
         else if (stage->method == DICTIONARY_ADJOINT)
             solve_equalities_by_dictionary(&stage->of.adjoint, &stage->attempt);
+#endif
         else if (stage->method == ACTIVE_SET)
             solve_by_active_set(&stage->of.active_set, &stage->attempt, &stage->transfer);
         else

@@ -117,8 +117,8 @@ INLINE void include(Mean *mean, real size)
     mean->count += only(counts, splat(1));
 }
 
-/* Zero if it has no positive number. Clang cannot pass a Mean to a function on a Cortex-M. */
-INLINE real mean_of(Mean mean)
+/* Zero if it has no positive number. */
+static inline real mean_of(Mean mean)
 {
     /* Below 2^52, an integer is the low bits of its sum with that number. */
     const real offset = splat(4503599627370496.0);

@@ -25,8 +25,8 @@ enum { MOST_IF_SHORT = 18 }; /* Entries below the square. */
     FOR_SHAPE(width, 1, __VA_ARGS__)                                                               \
     FOR_SHAPE(width, 2, __VA_ARGS__)                                                               \
     FOR_SHAPE(width, 3, __VA_ARGS__)                                                               \
-    FOR_SHAPE(width, 4, __VA_ARGS__) FOR_SHAPE(width, 5, __VA_ARGS__)                              \
-        FOR_SHAPE(width, 6, __VA_ARGS__)
+    FOR_SHAPE(width, 4, __VA_ARGS__)                                                               \
+    FOR_SHAPE(width, 5, __VA_ARGS__) FOR_SHAPE(width, 6, __VA_ARGS__)
 #define BY_SHAPE(panel, function, ...)                                                             \
     switch (SHAPE((panel).width, (panel).below)) {                                                 \
         FOR_WIDTH(1, function, __VA_ARGS__)                                                        \
