@@ -10,6 +10,11 @@
 #error "it needs GCC or Clang, and a little-endian machine with a 32-bit int and a 64-bit double"
 #endif
 
+/* As in qpjax's own build, short loops are unrolled, and neighbouring scalars stay scalars. */
+#if defined(__OPTIMIZE__) && !defined(__OPTIMIZE_SIZE__) && !defined(__clang__)
+#pragma GCC optimize("peel-loops", "no-tree-slp-vectorize")
+#endif
+
 #define ONE_LANE
 #define KERNEL qpjax_kernel
 #include "kernel.c"
