@@ -35,6 +35,7 @@ from qpjax.solvers import (
 
 DEFAULT_TOL = 1e-6
 AnyBlueprint = faces.Blueprint | faces.SparseBlueprint
+_FROM_A_START = native.Strategy(rounds=6, most_iterations=0, resumes=True)
 
 
 class ExactEngine:
@@ -228,7 +229,7 @@ def model_accuracy(
 def _resuming(first: AnyBlueprint) -> AnyBlueprint:
     """A stage that begins at a given point."""
     if isinstance(first, faces.SparseBlueprint):
-        return first.replace(strategy=native.RESUMING, nearest=None)
+        return first.replace(strategy=_FROM_A_START, nearest=None)
     if not first.capacity:
         return first.replace(nearest=None)
     return first.replace(nearest=None, step_sizes=None, most_steps=0)
