@@ -35,7 +35,16 @@ from qpjax.solvers import (
 
 DEFAULT_TOL = 1e-6
 AnyBlueprint = faces.Blueprint | faces.SparseBlueprint
-_FROM_A_START = native.Strategy(rounds=6, most_iterations=0, resumes=True)
+# Pivots cycle where the multipliers are not unique, so a few interior point steps follow them.
+_FROM_A_START = native.Strategy(
+    rounds=2,
+    most_iterations=8,
+    crossover_rounds=0,
+    resumes=True,
+    start_mu=1e-4,
+    first_goal=0.0,
+    regularisation=1e-11,
+)
 
 
 class ExactEngine:
