@@ -68,7 +68,7 @@ def export_solver(
         "stack": f"{_STACK_BYTES:,}",
         **_ram(family.form, each),
     }
-    options = ("gap", "residual", "most_iterations")
+    options = ("gap", "residual", "floor", "most_iterations")
     source = {
         "stage_count": len(starts),
         "openings": stages.openings,

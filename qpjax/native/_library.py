@@ -40,7 +40,8 @@ class Accuracy(ctypes.Structure):
     """`Options` in `core.h`."""
 
     _fields_ = (
-        *((name, ctypes.c_double) for name in ("gap", "residual", "most_iterations", "deadline")),
+        *((name, ctypes.c_double) for name in ("gap", "residual", "floor", "most_iterations")),
+        ("deadline", ctypes.c_double),
         ("clock", ctypes.c_void_p),
     )
 

@@ -54,7 +54,8 @@ class Loop:
         for memory in memories:
             memory.fill(0)  # So that no step waits for the system to find the pages.
         pairs = zip(plans, memories, strict=True)
-        stages = (LoopStage * len(plans))(*((p.ctypes.data, m.ctypes.data) for p, m in pairs))
+        each = [LoopStage(plan.ctypes.data, memory.ctypes.data) for plan, memory in pairs]
+        stages = (LoopStage * len(each))(*each)
         state.stages, state.stage_count, state.openings = stages, len(plans), openings
         self._kept_alive = inputs, plans, memories
         self.solve = functools.partial(core.qpjax_loop, ctypes.pointer(state))

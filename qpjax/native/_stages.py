@@ -45,6 +45,7 @@ class Strategy:
     regularisation: float = 1e-9
     sweeps: int = 2  # Of the equilibration.
     scales_by_mean: bool = False
+    scales_by_range: bool = False
     loosening: float = 1.0
 
 
@@ -67,6 +68,7 @@ _BY_MEAN = dataclasses.replace(_CAREFUL, scales_by_mean=True, sweeps=20)
 _LAST_RESORTS = (
     _CAREFUL,
     _BY_MEAN,
+    dataclasses.replace(_CAREFUL, scales_by_range=True),
     dataclasses.replace(_BY_MEAN, regularisation=1e-7, loosening=30.0),
 )
 
@@ -144,7 +146,7 @@ def sparse_plan(
     return pack(
         [
             *opening(method, layout, facts, strategy),
-            *(s.rounds, s.most_iterations, s.crossover_rounds, s.resumes),
+            *(s.rounds, s.most_iterations, s.crossover_rounds, s.resumes, s.scales_by_range),
             *map(float, (s.start_mu, s.first_goal, s.most_cost)),
             *(
                 float(lessons.objective_unit),

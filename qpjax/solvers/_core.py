@@ -57,7 +57,7 @@ def accuracy_for(
     dtype: DTypeLike, tol: float | None = None, max_iterations: int | None = None
 ) -> native.Accuracy:
     goals = _GOALS[np.dtype(dtype).itemsize] if tol is None else (tol, tol)
-    return native.Accuracy(*goals, max_iterations or _NO_LIMIT)
+    return native.Accuracy(*goals, goals[1], max_iterations or _NO_LIMIT)
 
 
 def visible_form(qp: QP, *, is_shifted: bool = False) -> native.Form:

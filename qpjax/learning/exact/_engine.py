@@ -34,6 +34,7 @@ from qpjax.solvers import (
 )
 
 DEFAULT_TOL = 1e-6
+_GAP_FLOOR = 1e-12  # Of the terms of a value that is too near zero for a relative gap.
 AnyBlueprint = faces.Blueprint | faces.SparseBlueprint
 # Pivots cycle where the multipliers are not unique, so a few interior point steps follow them.
 _FROM_A_START = native.Strategy(
@@ -232,6 +233,7 @@ def model_accuracy(
     """A model's `tol` is for the gap alone. Its answers are feasible whatever that is."""
     accuracy = accuracy_for(dtype, None, max_iterations)
     accuracy.gap = max(tol, accuracy.gap / 100)
+    accuracy.floor = max(_GAP_FLOOR, float(np.finfo(dtype).eps))
     return accuracy
 
 

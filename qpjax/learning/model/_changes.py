@@ -61,7 +61,8 @@ class Fields:
     def _admit_nonzeros(self, name: str) -> None:
         array, storage = self._arrays[name], getattr(self.form, name)
         if np.count_nonzero(array) > np.count_nonzero(array.take(storage.pattern.flat)):
-            pattern = union([storage.pattern, Pattern(*np.nonzero(array), array.shape)])
+            rows, columns = np.nonzero(array)
+            pattern = union([storage.pattern, Pattern(rows, columns, storage.shape)])
             self.form = self.form._replace(**{name: storage._replace(pattern=pattern)})
 
     def _converted(self, name: str, value: Any) -> dict[str, np.ndarray]:

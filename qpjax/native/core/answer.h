@@ -58,23 +58,25 @@ static Verdict submit(Attempt *attempt, mask lanes)
 }
 
 /* For a proposal that should be exact. Terms that should all be zero allow no error at all, so if
- * it fails, it is tried again with its rounding errors set to zero. */
+ * it fails, it is tried again with its rounding errors set to zero, and then what the tilt has
+ * moved. */
 static Verdict submit_exact(Attempt *attempt, const Units *units, mask lanes)
 {
     Verdict verdict = submit(attempt, lanes);
-    if (!any(lanes & attempt->open))
-        return verdict;
     real *v = attempt->proposal.value, *y = attempt->proposal.multiplier;
-    mask changed = NONE;
-    for (int i = 0; i < attempt->problem.kept; i++) {
-        mask no_value = absolute(v[i]) <= NOISE * at(units->value, i);
-        mask no_multiplier = absolute(y[i]) * at(units->value, i) <= NOISE * units->objective;
-        changed |= i < attempt->problem.n ? no_value & (v[i] != 0) : no_multiplier & (y[i] != 0);
-        v[i] = only(~no_value, v[i]);
-        y[i] = only(~no_multiplier, y[i]);
+    for (double noise = NOISE; noise < 1e-8 && any(lanes & attempt->open); noise *= 1e3) {
+        mask changed = NONE;
+        for (int i = 0; i < attempt->problem.kept; i++) {
+            mask no_value = absolute(v[i]) <= noise * at(units->value, i);
+            mask no_multiplier = absolute(y[i]) * at(units->value, i) <= noise * units->objective;
+            changed |=
+                i < attempt->problem.n ? no_value & (v[i] != 0) : no_multiplier & (y[i] != 0);
+            v[i] = only(~no_value, v[i]);
+            y[i] = only(~no_multiplier, y[i]);
+        }
+        if (any(lanes & changed & attempt->open))
+            verdict.feasible |= submit(attempt, lanes & changed).feasible;
     }
-    if (any(lanes & changed & attempt->open))
-        verdict.feasible |= submit(attempt, lanes & changed).feasible;
     return verdict;
 }
 

@@ -36,6 +36,7 @@ typedef struct {
 typedef struct {
     double gap;      /* A proven relative gap that counts as optimal. */
     double residual; /* What a row or a slope may be off by, as a share of its own terms. */
+    double floor;    /* A gap that counts as none, as a share of the terms of the value. */
     double most_iterations;
     double deadline;
     double (*clock)(void); /* NULL if there is no deadline. */

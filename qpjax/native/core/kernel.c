@@ -85,6 +85,8 @@ static void begin(Stage *stage, const Options *options)
     Problem *problem = &attempt->problem;
     attempt->options = *options;
     attempt->options.residual *= stage->loosening;
+    attempt->options.floor *= stage->loosening;
+    attempt->verifier.tolerance = options->gap;
     attempt->options.gap = fmin(options->gap, stage->most_gap);
     attempt->open = NONE;
     EACH_LANE(lane) LANE(attempt->open, lane) = -(lane < stage->transfer.count);

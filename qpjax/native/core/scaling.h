@@ -8,7 +8,7 @@
 #ifndef QPJAX_SCALING_H
 #define QPJAX_SCALING_H
 
-#include "problem.h"
+#include "ranges.h"
 
 typedef struct {
     Numbers value;      /* A typical one of each constraint. */
@@ -152,6 +152,16 @@ static real ordinary_limit(const Problem *problem, const real *units, real floor
     return mean_of(mean);
 }
 
+/* All else follows from the units of the variables and the objective. */
+static void size_rows(const Problem *problem, Units *units)
+{
+    real *unit = units->value.own;
+    evaluate_rows(problem, LEFT_OUT, ABSOLUTE, unit);
+    for (int i = problem->n; i < problem->kept; i++)
+        unit[i] = or_one(unit[i]);
+    derive_stiffness(problem, units);
+}
+
 /* From the matrices' units to those of the solution, which lies where the limits or the curvature
  * stop it. A variable whose cost is more than `most_cost` ordinary ones is taken to be tiny. */
 static void size_units(const Problem *problem, const real *balanced, double most_cost, Units *units)
@@ -193,10 +203,21 @@ static void size_units(const Problem *problem, const real *balanced, double most
     /* A fixed variable takes no part in a row's length, which takes the M out of a big-M row. */
     for (int j = 0; j < n; j++)
         unit[j] = choose(problem->upper[j] > problem->lower[j], unit[j], 1e-6 * unit[j]);
-    evaluate_rows(problem, LEFT_OUT, ABSOLUTE, unit);
-    for (int i = n; i < problem->kept; i++)
-        unit[i] = or_one(unit[i]);
-    derive_stiffness(problem, units);
+    size_rows(problem, units);
+}
+
+/* Where limits span many orders, no one size suits. A variable that has a range takes that. */
+static void size_units_by_range(const Problem *problem, Ranges ranges, Units *units)
+{
+    real *unit = units->value.own, largest = ZERO;
+    for (int j = 0; j < problem->n; j++) {
+        const real width = ranges.upper[j] - ranges.lower[j];
+        unit[j] = choose((width > 0) & is_finite(width), width, unit[j]);
+        largest =
+            greater(largest, unit[j] * (absolute(problem->c[j]) + problem->diagonal[j] * unit[j]));
+    }
+    units->objective = or_one(largest);
+    size_rows(problem, units);
 }
 
 #endif

@@ -15,6 +15,7 @@ typedef struct {
     int most_iterations;  /* Of the interior point method. */
     int crossover_rounds; /* With none, its own iterates are verified. */
     int resumes;          /* Whether to start from the point that it is given. */
+    int scales_by_range;
     double start_mu, first_goal, most_cost;
     const double *mean; /* A guess that suits any instance: x, then the multipliers. */
     const int32_t *ignored;
@@ -39,6 +40,7 @@ static void read_sparse_stage(Reader *reader, const Problem *problem, SparseStag
     stage->most_iterations = read_int(reader);
     stage->crossover_rounds = read_int(reader);
     stage->resumes = read_int(reader);
+    stage->scales_by_range = read_int(reader);
     stage->start_mu = read_double(reader);
     stage->first_goal = read_double(reader);
     stage->most_cost = read_double(reader);
@@ -272,6 +274,10 @@ static void solve_sparse(SparseStage *stage, Attempt *attempt, const Transfer *t
     if (stage->units.value.own)
         size_units(problem, balanced_units(&attempt->verifier, problem), stage->most_cost,
                    &stage->units);
+    if (stage->scales_by_range) {
+        find_ranges(problem, attempt->verifier.ranges);
+        size_units_by_range(problem, attempt->verifier.ranges, &stage->units);
+    }
     make_guess(stage, problem, transfer);
     if (stage->rounds) {
         copy(attempt->proposal.value, stage->guess.value, problem->kept);

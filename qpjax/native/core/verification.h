@@ -16,9 +16,9 @@
 
 #include "convexity.h"
 #include "core.h"
+#include "ranges.h"
 
 static const double NOISE = 2e-12;     /* Rounding error, as a share of the ordinary size. */
-static const double ROUNDING = 1e-14;  /* What it can do to a short sum. */
 static const double MOST_EXTENT = 1e3; /* Times an ordinary size. A larger x excuses no more. */
 static const double RUNAWAY = 1e7;     /* Times the farthest limit. */
 
@@ -29,6 +29,8 @@ typedef struct {
     const double *planned_units;
     real *units; /* They even out the matrices. They are found only if an answer needs them. */
     real *gradient, *objective_gradient, *scratch, *sizes, *noise, *row_noise;
+    Ranges ranges;
+    double tolerance; /* The gap that the caller asked for. */
 } Verifier;
 
 typedef struct {
@@ -50,6 +52,8 @@ static void read_verifier(Reader *reader, const Problem *problem, Verifier *veri
     verifier->sizes = reserve_reals(reader, problem->n);
     verifier->noise = reserve_reals(reader, problem->n);
     verifier->row_noise = reserve_reals(reader, problem->count);
+    verifier->ranges.lower = reserve_reals(reader, problem->n);
+    verifier->ranges.upper = reserve_reals(reader, problem->n);
 }
 
 static const real *balanced_units(Verifier *verifier, const Problem *problem)
@@ -172,14 +176,17 @@ static real coupled_reach(Verifier *verifier, const Problem *problem, const real
 }
 
 /* The most that a move within the bounds can gain. */
-static real most_descent(Verifier *verifier, const Problem *problem, const real *values)
+static real most_descent(Verifier *verifier, const Problem *problem, Ranges ranges,
+                         const real *values)
 {
     const Curvature *curvature = &verifier->curvature;
     real gain = ZERO, unstopped = ZERO;
     mask is_endless = NONE;
     for (int j = 0; j < problem->n; j++) {
         real slope = absolute(verifier->gradient[j]), bend = curvature->diagonal[j];
-        real room = room_of(problem, j, values[j], verifier->gradient[j]);
+        real room = choose(verifier->gradient[j] > 0, values[j] - ranges.lower[j],
+                           ranges.upper[j] - values[j]);
+        room = greater(room, ZERO);
         real step = choose(bend > 0, lesser(room, slope / bend), room);
         real width = problem->upper[j] - problem->lower[j];
         gain += only(is_finite(step), step * (slope - greater(bend, ZERO) * step / 2));
@@ -225,6 +232,23 @@ static mask is_stationary(Verifier *verifier, const Problem *problem, Point poin
     return (unmet <= allowed + ROUNDING * quadratic) & ~is_lost;
 }
 
+/* `size` is the sum of the value's terms. */
+INLINE real with_rounding(real gap, real value, real size)
+{
+    return gap + ROUNDING * (size + absolute(value) + gap);
+}
+
+/* It must be within the caller's tolerance, and within the stage's goal, which may be nearer. */
+static mask is_small(const Verifier *verifier, real gap, real value, real size,
+                     const Options *options)
+{
+    const real bound = with_rounding(gap, value, size);
+    const real least_optimum = choose(value > 0, value - bound, -value);
+    return ((bound <= verifier->tolerance * least_optimum) | (gap <= options->floor * size)) &
+           ((bound <= options->gap * least_optimum) |
+            (gap <= fmin(options->residual, options->gap) * size));
+}
+
 /* It reads x and the kept rows' multipliers, moves them within their bounds and signs, and fills in
  * the rest of the point. Only the `wanted` lanes can pass. */
 static Verdict verify(Verifier *verifier, const Problem *problem, Point point,
@@ -255,19 +279,30 @@ static Verdict verify(Verifier *verifier, const Problem *problem, Point point,
     copy(y + problem->first[FACTORS], x + problem->first[FACTORS], problem->matrices[FACTORS].rows);
 
     verdict.value = value + problem->offset;
-    real gap = rows_gap + most_descent(verifier, problem, x);
-    verdict.gap = gap + ROUNDING * (size + absolute(verdict.value) + gap);
+    const Ranges bounds = {problem->lower, problem->upper};
+    real gap = rows_gap + most_descent(verifier, problem, bounds, x);
     wanted &= is_finite(size) & ~is_nan(gap) & ~has_run_away(verifier, problem, x);
     verdict.feasible = rows_hold(verifier, problem, x, size, options->residual, wanted);
+    verdict.solved = verdict.feasible & is_small(verifier, gap, verdict.value, size, options);
 
-    real least_optimum = choose(verdict.value > 0, verdict.value - verdict.gap, -verdict.value);
-    real allowed = options->residual * size;
-    verdict.solved = verdict.feasible & ((verdict.gap <= options->gap * least_optimum) |
-                                         (gap <= lesser(allowed, splat(options->gap) * size)));
-    mask unproven = verdict.feasible & ~verdict.solved & (rows_gap <= allowed + ROUNDING * size);
-    if (any(unproven))
-        unproven &= is_stationary(verifier, problem, point, options->residual, allowed);
-    verdict.solved |= unproven;
+    /* Where only the slopes spoil the proof, the rows may stop what the bounds do not. */
+    const real allowed =
+        lesser(options->residual * size,
+               greater(options->floor * size, verifier->tolerance * absolute(verdict.value)));
+    mask near = verdict.feasible & ~verdict.solved & (rows_gap <= allowed + ROUNDING * size);
+    if (any(near)) {
+        find_ranges(problem, verifier->ranges);
+        const real descent = most_descent(verifier, problem, verifier->ranges, x);
+        gap = choose(near, lesser(gap, rows_gap + descent), gap);
+        verdict.solved |= near & is_small(verifier, gap, verdict.value, size, options);
+    }
+    if (any(near &= ~verdict.solved))
+        near &= is_stationary(verifier, problem, point, options->residual, allowed);
+    verdict.solved |= near;
+    /* A solved answer's bound is within the tolerance, or there is none. */
+    gap = with_rounding(gap, verdict.value, size);
+    verdict.gap =
+        choose(near & (gap > verifier->tolerance * absolute(verdict.value)), splat(HUGE_VAL), gap);
 
     /* A bound takes up the slope if the variable is on it, or if the proposal says that it does. */
     for (int j = 0; j < n; j++) {
