@@ -106,12 +106,10 @@ class CvxpySolver(QpSolver):
         else:
             qp, changes = self._instance(form, inputs), {}
             solver = self._solver_for(qp, options, has_inputs=bool(inputs))
-        solution = solver and solver.solve(**changes)
-        # `solve` may still take another solver's word for what the core cannot verify.
-        is_open = solution is None or solution.status == Status.ILL_CONDITIONED
-        if is_open and (solver is None or options.keys() <= {"tol"}):
-            qp = self._instance(form, inputs) if changes else qp
+        if solver is None:
             solution = self._solve_once(qp, options, has_inputs=bool(inputs))
+        else:
+            solution = solver.solve(**changes)
         cache[self.name()] = Kept(program, form, settings, qp, solver)
         duals = form.duals(inputs, solution) if solution.solved else None
         if duals is not None and self._has_subspace and not solution.fell_back:

@@ -16,6 +16,7 @@ from qpjax.problem._pattern import Assembly, Indices, Pattern, assembly
 
 # The dense forms of a JAX array of values, by its id and then by pattern, for as long as it lives.
 _DENSE: dict[int, dict[Pattern, Array]] = {}
+_OF_THE_VALUES = {"committed", "device", "devices", "itemsize", "nbytes", "sharding"}
 
 
 class Sparse(LikeAnArray):
@@ -83,6 +84,13 @@ class Sparse(LikeAnArray):
     @property
     def dtype(self) -> np.dtype:
         return self.values.dtype
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.values, name) if name in _OF_THE_VALUES else super().__getattr__(name)
+
+    def block_until_ready(self) -> "Sparse":
+        """As an array's."""
+        return jax.block_until_ready(self)
 
     @property
     def mT(self) -> "Sparse":
