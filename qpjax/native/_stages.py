@@ -68,7 +68,7 @@ _BY_MEAN = dataclasses.replace(_CAREFUL, scales_by_mean=True, sweeps=20)
 _LAST_RESORTS = (
     _CAREFUL,
     _BY_MEAN,
-    dataclasses.replace(_CAREFUL, scales_by_range=True),
+    dataclasses.replace(_CAREFUL, scales_by_range=True, regularisation=1e-8),
     dataclasses.replace(_BY_MEAN, regularisation=1e-7, loosening=30.0),
 )
 

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.optimize
+from reference import piqp_optima
 
 import qpjax
 
@@ -26,9 +27,7 @@ def test_every_transport_problem_is_solved_by_the_core_alone(Q):
     solution = jax.device_get(jax.jit(qpjax.solve)(qp))
     assert solution.solved.all()
     assert np.max(qp.violation(solution.x)) < 1e-9
-    for index in range(0 if Q is not None else 20):
-        best = scipy.optimize.linprog(qp.c[index], A_eq=qp.A_eq, b_eq=qp.b_eq[index]).fun
-        assert solution.value[index] == pytest.approx(best, abs=1e-6)
+    np.testing.assert_allclose(solution.value[:10], piqp_optima(qp[:10]), atol=1e-7)
 
 
 @pytest.mark.parametrize("limit", [1e3, 1e9, 1e14, np.inf])
