@@ -32,7 +32,7 @@ class Batch(ctypes.Structure):
         ("shape", ctypes.c_int64 * MOST_AXES),
         ("inputs", Input * (len(Field) + 6)),
         ("outputs", ctypes.c_void_p * 10),
-        ("shortfall", ctypes.c_void_p),
+        ("record", ctypes.c_void_p),
     )
 
 
@@ -61,7 +61,7 @@ class LoopState(ctypes.Structure):
         ("stage_count", ctypes.c_int32),
         ("openings", ctypes.c_int32),
         ("counters", ctypes.c_int32 * 3),
-        ("records", ctypes.c_double * 7),
+        ("records", ctypes.c_double * 6),
     )
 
 

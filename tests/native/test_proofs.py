@@ -59,3 +59,17 @@ def test_an_optimum_at_which_every_term_is_zero():
     Q, ub = np.diag([2.0, 2, 0, 0]), [np.inf, np.inf, 2.5, np.inf]
     qp = qpjax.QP(Q, np.zeros(4), [[0, 0, -0.5, 1]], [1.0], A_eq=rows, b_eq=[1.5, 1.5], ub=ub)
     np.testing.assert_allclose(qpjax.Solver(qp).solve().x, [0, 0, 1.5, 1.5], atol=1e-12)
+
+
+@pytest.mark.parametrize(("n", "curved"), [(8, True), (8, False), (60, True)])
+def test_a_redundant_equality_stays_redundant_in_float32(n, curved):
+    rng = np.random.default_rng(0)
+    rows, c = rng.normal(size=(20, 3, n)), 2 * rng.normal(size=(20, n))
+    rows[:, 2] = rows[:, 0] + rows[:, 1]
+    fields = {"A_eq": rows, "b_eq": rows @ rng.uniform(0.5, 2, n), "lb": 0, "ub": 4}
+    Q = np.eye(n) if curved else None
+    best = piqp_optima(qpjax.QP(Q, c, **fields))
+    with jax.enable_x64(False):
+        solution = jax.device_get(qpjax.solve(qpjax.QP(Q, c, **fields)))
+    np.testing.assert_allclose(solution.value, best, atol=1e-3)
+    assert abs(solution.dual_eq).max() < 100

@@ -24,9 +24,10 @@ typedef struct {
     double *sides, *can_leave, *duals;
     int *members;
     Pool pool;
+    double rounding; /* What the data may be off by. */
 } ActiveSet;
 
-static const double VIOLATION = 1e-13, HINTED_VIOLATION = 1e-9, DEPENDENT = 1e-12;
+static const double VIOLATION = 1e-13, HINTED_VIOLATION = 1e-9, DEPENDENT = 1e-12, NEARLY = 100;
 
 static void reserve_active_set(Reader *reader, const Problem *problem, ActiveSet *set)
 {
@@ -135,6 +136,12 @@ static int add_constraint(ActiveSet *set, int place, double violation, int *step
         }
         const int leaving = place_of(soonest, &rate);
         const double curvature = sum_of(squares);
+        /* A copy of the active rows that only rounding has told apart is left to the verifier. */
+        if (dual == 0 && sqrt(curvature) <= NEARLY * set->rounding &&
+            violation <= set->rounding * length_of_x(set)) {
+            dense->lower[place] = -(dense->upper[place] = HUGE_VAL);
+            return 1;
+        }
         const int enters = curvature > DEPENDENT * DEPENDENT && violation * rate <= curvature;
         if (!enters && leaving < 0)
             return 0;
@@ -209,6 +216,7 @@ static int solve_lane(ActiveSet *set, const Options *options, const real *hints,
     int steps_left = most_steps;
     double violation;
     set->pool.floor = 0;
+    set->rounding = fmin(options->residual, 1e-6);
     memcpy(set->basis, set->dense.inverse_factor, sizeof(double) * (size_t)(width * width));
     double *const cleared[] = {set->sides, set->can_leave, set->duals, set->values, set->normal};
     for (size_t k = 0; k < sizeof cleared / sizeof *cleared; k++)

@@ -11,6 +11,7 @@ typedef struct {
     Point proposal, answer;
     mask open;
     real status, iterations, value, gap;
+    real rounds;    /* The iterations that were block pivots. */
     real shortfall; /* Of an unsolved answer: its worst violation, or if it has none, below zero. */
 } Attempt;
 

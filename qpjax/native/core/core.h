@@ -24,13 +24,19 @@ typedef struct {
     int64_t strides[MOST_AXES]; /* In numbers, along each batch axis. Zero where it is shared. */
 } Input;
 
+/* Of one instance, over its stages. */
+typedef struct {
+    double shortfall; /* Of the stored point. An unsolved one replaces only a worse one. */
+    double work;      /* In interior point iterations, or in a dense method's own steps. */
+} Record;
+
 /* The outputs are contiguous. Every number is a float if `single` is set, or else a double. */
 typedef struct {
     int64_t single, axes, shape[MOST_AXES];
     Input inputs[INPUTS];
     void *point[POINT_PARTS], *value, *gap_bound;
     int32_t *status, *iterations, *stage;
-    double *shortfall; /* For one instance, or NULL. An unsolved point replaces only a worse one. */
+    Record *record; /* NULL in a batch. */
 } Batch;
 
 typedef struct {

@@ -17,6 +17,8 @@ enum {
     DICTIONARY_FACE
 };
 
+static const double ROUND_SAVING = 0.4; /* Of a round of block pivots, beside an iteration. */
+
 typedef struct {
     int method;
     double loosening; /* A last resort accepts this many times the residual. */
@@ -91,7 +93,7 @@ static void begin(Stage *stage, const Options *options)
     attempt->open = NONE;
     EACH_LANE(lane) LANE(attempt->open, lane) = -(lane < stage->transfer.count);
     attempt->status = splat(ILL_CONDITIONED);
-    attempt->iterations = attempt->value = ZERO;
+    attempt->iterations = attempt->rounds = attempt->value = ZERO;
     attempt->gap = attempt->shortfall = splat(HUGE_VAL);
     fill(attempt->answer.value, problem->n, 0);
     fill(attempt->answer.multiplier, problem->kept, 0);
@@ -120,10 +122,13 @@ static void finish(Stage *stage)
         batch->status[transfer->instances[lane]] = (int32_t)LANE(attempt->status, lane);
         batch->iterations[transfer->instances[lane]] += (int32_t)LANE(attempt->iterations, lane);
     }
-    if (batch->shortfall) {
-        if (*batch->status >= ITERATION_LIMIT && LANE(attempt->shortfall, 0) > *batch->shortfall)
+    if (batch->record) {
+        const double shortfall = LANE(attempt->shortfall, 0);
+        batch->record->work +=
+            1 + LANE(attempt->iterations, 0) - ROUND_SAVING * LANE(attempt->rounds, 0);
+        if (*batch->status >= ITERATION_LIMIT && shortfall > batch->record->shortfall)
             return;
-        *batch->shortfall = LANE(attempt->shortfall, 0);
+        batch->record->shortfall = shortfall;
     }
 
     /* Rounding x moves the value, and the value is rounded itself. */

@@ -24,6 +24,7 @@ typedef struct {
     const int32_t *fill; /* The entries of L that the matrix lacks. */
     real *weights;       /* W, and then D. W is kept only for refinement. */
     real *scratch[2];
+    double least_regularisation;
 } Kkt;
 
 static void read_kkt(Reader *reader, const Problem *problem, Kkt *kkt)
@@ -64,7 +65,8 @@ static void kkt_factor(const Kkt *kkt, const Problem *problem, const Units *unit
     for (int block = 0; block < LEFT_OUT; block++)
         scatter(kkt, problem, block);
     scatter(kkt, problem, TRIANGLE);
-    const Shifts shifts = {problem->n, regularisation, units->stiffness, units->compliance};
+    const Shifts shifts = {problem->n, fmax(regularisation, kkt->least_regularisation),
+                           units->stiffness, units->compliance};
     ldl_factor(&kkt->ldl, &shifts, rhs);
     ldl_solve_back(&kkt->ldl, rhs);
 }

@@ -2,7 +2,7 @@
  *
  * The first stages are openings that start from the last answer. A solve takes one of them or none,
  * and then the other stages in turn. Which of these routes pays depends on how the instances move,
- * so it takes the one that has lately needed the fewest iterations. A route that it knows little of
+ * so it takes the one that has lately needed the least work. A route that it knows little of
  * gets the benefit of the doubt.
  *
  * Reference: A. Garivier and E. Moulines, "On upper-confidence bound policies for switching bandit
@@ -32,7 +32,6 @@ typedef struct {
     int32_t stage_count, openings;
     int32_t changed, prepared; /* A bit for each input, and one for each stage. */
     int32_t has_answer;
-    double shortfall;
     double costs[ROUTES], tries[ROUTES]; /* Sums, in which old solves count for less. */
 } Loop;
 
@@ -94,21 +93,23 @@ static int solve_next(Loop *loop, int changed, int first)
     const int route = has_choice               ? choose_route(loop)
                       : first > loop->openings ? first
                                                : loop->openings;
-    int tried = 0, is_spent = 0;
+    Record record = {HUGE_VAL, 0};
+    int is_spent = 0;
     note_changes(loop, changed);
     *status = ILL_CONDITIONED;
     *iterations = 0;
-    *(loop->batch.shortfall = &loop->shortfall) = HUGE_VAL;
+    loop->batch.record = &record;
     for (int number = route; number < loop->stage_count && *status >= ITERATION_LIMIT && !is_spent;
-         number = number < loop->openings ? loop->openings : number + 1, tried++) {
-        run_stage(loop, number, loop->has_answer || tried);
+         number = number < loop->openings ? loop->openings : number + 1) {
+        run_stage(loop, number, loop->has_answer || number != route);
         is_spent = *iterations >= iterations_allowed(&loop->options);
     }
+    loop->batch.record = NULL;
     if (*status >= ITERATION_LIMIT && is_spent)
         *status = *iterations >= loop->options.most_iterations ? ITERATION_LIMIT : TIME_LIMIT;
     loop->has_answer = *status == SOLVED || (*status >= ITERATION_LIMIT && is_spent);
     if (has_choice && loop->has_answer)
-        note_cost(loop, route, (*iterations + tried) * (*status == SOLVED ? 1 : 2));
+        note_cost(loop, route, record.work * (*status == SOLVED ? 1 : 2));
     return *status;
 }
 

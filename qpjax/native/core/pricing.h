@@ -33,10 +33,14 @@ INLINE wide violation_of(const DenseProblem *dense, const double *values, int ch
 
 static double value_of_row(const DenseProblem *dense, int row, const double *x)
 {
-    double sums[4] = {0};
-    for (int j = 0; j < dense->n; j++)
-        sums[j % 4] += dense->normals[j * dense->height + row] * x[j];
-    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+    const double *entry = dense->normals + row;
+    double even = 0, odd = 0;
+    int j = 0;
+    for (; j + 1 < dense->n; j += 2, entry += 2 * dense->height) {
+        even += entry[0] * x[j];
+        odd += entry[dense->height] * x[j + 1];
+    }
+    return even + odd + (j < dense->n ? entry[0] * x[j] : 0);
 }
 
 /* Each lane of each part of the rows gives its worst. */

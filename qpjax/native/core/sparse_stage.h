@@ -31,6 +31,8 @@ typedef struct {
 } SparseStage;
 
 static const double GOAL_SHARE = 1e-2, LAST_GOAL = 1e-15, LAG = 1e-5;
+/* Rows that were dependent until they were rounded to floats must stay so. */
+static const double FLOAT_REGULARISATION = 1e-8;
 enum { RAY_ROUNDS = 12 };
 enum { PATIENCE = 8, HOMOGENEOUS_PATIENCE = 25 }; /* Iterations that may pass without progress. */
 
@@ -102,9 +104,11 @@ static mask pivot_and_submit(SparseStage *stage, Attempt *attempt, int rounds, m
 {
     const Curvature *curvature = &attempt->verifier.curvature;
     tilt_costs(&stage->face, &attempt->problem, &stage->units, curvature->diagonal);
+    attempt->rounds -= attempt->iterations;
     lanes = pivot_in_blocks(&stage->face, &attempt->problem, &stage->kkt, &stage->units,
                             curvature->concavity, rounds, &attempt->options, lanes,
                             attempt->proposal, &attempt->iterations);
+    attempt->rounds += attempt->iterations;
     return any(lanes) ? submit_exact(attempt, &stage->units, lanes).feasible : NONE;
 }
 
@@ -270,6 +274,8 @@ static void decide_feasibility(SparseStage *stage, Attempt *attempt, mask lanes,
 static void solve_sparse(SparseStage *stage, Attempt *attempt, const Transfer *transfer)
 {
     Problem *problem = &attempt->problem;
+    if (transfer->batch->single && !stage->method.homogeneous)
+        stage->kkt.least_regularisation = FLOAT_REGULARISATION;
     classify(problem, stage->ignored);
     if (stage->units.value.own)
         size_units(problem, balanced_units(&attempt->verifier, problem), stage->most_cost,

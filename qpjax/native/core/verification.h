@@ -97,6 +97,18 @@ static mask block_holds(const Problem *problem, int block, const real *values, c
     return holds;
 }
 
+/* It spares most answers the search for their noise. */
+static int holds_by_terms(Verifier *verifier, const Problem *problem, int block, const real *values,
+                          double relative, mask wanted)
+{
+    const int first = problem->first[block];
+    for (int j = 0; j < problem->n; j++)
+        verifier->sizes[j] = relative * absolute(values[j]);
+    fill(verifier->row_noise + first, problem->matrices[block].rows, 0);
+    add_product(&problem->matrices[block], ABSOLUTE, verifier->sizes, verifier->row_noise + first);
+    return !any(wanted & ~block_holds(problem, block, values, verifier->row_noise));
+}
+
 /* The allowances grow in three steps, since the first costs least and is mostly enough: a share of
  * the row's value, then of its terms, and then a limit that is itself rounding error. */
 static mask rows_hold(Verifier *verifier, const Problem *problem, const real *values, real size,
@@ -109,6 +121,8 @@ static mask rows_hold(Verifier *verifier, const Problem *problem, const real *va
         for (int i = first; i < end; i++)
             allowed[i] = relative * absolute(values[i]);
         if (block == FACTORS || !any(wanted & ~block_holds(problem, block, values, allowed)))
+            continue;
+        if (!has_noise && holds_by_terms(verifier, problem, block, values, relative, wanted))
             continue;
         if (!has_noise++) {
             find_noise(verifier, problem, values, size, relative);
