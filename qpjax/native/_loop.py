@@ -9,8 +9,8 @@ import numpy as np
 
 from qpjax.native._doors import Found, core_inputs, point_lengths
 from qpjax.native._library import Accuracy, Field, LoopStage, LoopState, library
-from qpjax.native._plan import Plan, aligned
-from qpjax.problem import QP
+from qpjax.native._plan import Plan
+from qpjax.problem import QP, aligned
 
 
 def loop_memory(plan: Plan) -> int:
@@ -50,7 +50,7 @@ class Loop:
         batch.single = qp.c.dtype.itemsize == 4
         self.found = Found(*(None if a is None else a[None] for a in outputs[:5]), *outputs[5:])
 
-        memories = [aligned(loop_memory(plan)) for plan in plans]
+        memories = [aligned((loop_memory(plan),)) for plan in plans]
         for memory in memories:
             memory.fill(0)  # So that no step waits for the system to find the pages.
         pairs = zip(plans, memories, strict=True)

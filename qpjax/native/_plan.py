@@ -7,6 +7,8 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Float, Int, UInt8
 
+from qpjax.problem import aligned
+
 Plan = UInt8[np.ndarray, " bytes"]
 
 TILE = 8  # As in `matrix.h`.
@@ -30,7 +32,7 @@ def pack(items: Iterable[Any]) -> Plan:
         before = -(end + 8) % _ALIGNMENT if data.size >= _ALIGNMENT else 0
         parts += [size, np.zeros(before, np.uint8), data, np.zeros(-data.size % 8, np.uint8)]
         end += sum(map(len, parts[-4:]))
-    return np.concatenate(parts, out=aligned(end))
+    return np.concatenate(parts, out=aligned((end,)))
 
 
 def merged(plans: Iterable[Plan]) -> tuple[bytes, list[int]]:
@@ -58,13 +60,6 @@ def _arrays(plan: Plan) -> Iterator[bytes]:
         at += -at % _ALIGNMENT if size >= _ALIGNMENT else 0
         yield plan[at : at + size].tobytes()
         at += size + -size % 8
-
-
-def aligned(size: int) -> UInt8[np.ndarray, " size"]:
-    """JAX's CPU client uses such memory where it lies."""
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -memory.ctypes.data % _ALIGNMENT
-    return memory[start : start + size]
 
 
 class Tiling(NamedTuple):

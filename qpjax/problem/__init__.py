@@ -1,6 +1,6 @@
 """The problem and its solution, as pytrees."""
 
-from qpjax.problem._arrays import MAX_DENSIFIED_ENTRIES, as_floats, own_floats, unchecked
+from qpjax.problem._arrays import MAX_DENSIFIED_ENTRIES, aligned, as_floats, own_floats, unchecked
 from qpjax.problem._blocks import BLOCKS, Block, blocks_of, present_blocks, violations
 from qpjax.problem._forms import as_numbers, is_sparse_list, reshaped
 from qpjax.problem._host import (

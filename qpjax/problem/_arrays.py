@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 T = TypeVar("T")
@@ -47,7 +48,7 @@ def own_floats(name: str, value: Any) -> Any:
     if isinstance(value, jax.Array):
         return value if value.dtype == dtype and not value.weak_type else jnp.asarray(value, dtype)
     # Without the copy, a CPU array could change with the NumPy array that it came from.
-    copy = np.empty(value.shape, dtype) if value.size < _LARGE else _aligned(value.shape, dtype)
+    copy = np.empty(value.shape, dtype) if value.size < _LARGE else aligned(value.shape, dtype)
     if value.dtype == dtype:
         copy[...] = value
     else:
@@ -78,8 +79,9 @@ def placed(tree: Any, *, batch: bool = False) -> Any:
 _through_a_call = jax.jit(lambda arrays: arrays)
 
 
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    size = math.prod(shape) * dtype.itemsize
+def aligned(shape: tuple[int, ...], dtype: DTypeLike = np.uint8) -> np.ndarray:
+    """Empty, and beginning at a cache line."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
     return memory[start : start + size].view(dtype).reshape(shape)

@@ -112,6 +112,8 @@ def test_a_dense_array_may_fill_in_its_zeros():
     qp = qpjax.QP(np.eye(n), -np.ones(n), np.eye(n)[:10], np.zeros(10))
     solver, A = qpjax.Solver(qp), np.eye(n)[:10]
     solver.solve()
+    A[0, 20] = np.nan
+    assert solver.solve(A=A).status == Status.INVALID_DATA
     A[0, 20] = 5.0
     assert_optimal(qp.replace(A=A), solver.solve(A=A))
 

@@ -60,7 +60,12 @@ class Fields:
 
     def _admit_nonzeros(self, name: str) -> None:
         array, storage = self._arrays[name], getattr(self.form, name)
-        if np.count_nonzero(array) > np.count_nonzero(array.take(storage.pattern.flat)):
+        places = storage.pattern.flat
+        if np.count_nonzero(array) == np.count_nonzero(array.take(places)):
+            return
+        if len(places) and not np.isfinite(array).all():
+            array.put(places[0], np.nan)  # The core then refuses it, and the plans stay lean.
+        else:
             rows, columns = np.nonzero(array)
             pattern = union([storage.pattern, Pattern(rows, columns, storage.shape)])
             self.form = self.form._replace(**{name: storage._replace(pattern=pattern)})

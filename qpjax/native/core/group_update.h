@@ -10,7 +10,7 @@
 
 enum { WIDEST = 4, MOST_GROUPED = 8 };
 /* So many rows fit in the registers, and in the second cache. */
-enum { BLOCK_ROWS = LANES == 8 ? 4 : 2, SLAB_ROWS = 128 };
+enum { BLOCK_ROWS = LANES == 8 ? 4 : LANES == 1 && WIDTH > 2 ? 8 : 2, SLAB_ROWS = 128 };
 
 /* The next `columns` rows of a panel are columns of the one that begins at `start`. Those rows and
  * all after them are at `places` in it. */
@@ -25,22 +25,40 @@ typedef struct {
     real weights[MOST_GROUPED][WIDEST][WIDEST];
 } Group;
 
+/* For one instance, a vector holds a row's sums. */
+#if LANES == 1 && WIDTH > 2
+typedef double Sums __attribute__((vector_size(8 * WIDEST), aligned(8)));
+
+INLINE void add_weights(Sums *sums, real factor, const real *weights)
+{
+    *sums = _mm256_fmadd_pd(_mm256_set1_pd(factor), *(const Sums *)weights, *sums);
+}
+#else
+typedef real Sums[WIDEST];
+
+INLINE void add_weights(Sums *sums, real factor, const real *weights)
+{
+    for (int j = 0; j < WIDEST; j++)
+        (*sums)[j] = multiply_add(factor, weights[j], (*sums)[j]);
+}
+#endif
+
 /* Spare columns repeat the first, which is stored last. */
 INLINE void update_block(const int height, const Group *group, int first, real *target, int stride,
                          const int32_t *places, const int32_t *offsets)
 {
-    real sums[BLOCK_ROWS][WIDEST];
-    for (int i = 0; i < height; i++)
-        for (int j = 0; j < WIDEST; j++)
-            sums[i][j] = target[places[i] * stride + offsets[j]];
+    Sums sums[BLOCK_ROWS];
+    for (int i = 0; i < height; i++) {
+        const real *row = target + places[i] * stride;
+        const Sums old = {row[offsets[0]], row[offsets[1]], row[offsets[2]], row[offsets[3]]};
+        memcpy(&sums[i], &old, sizeof old);
+    }
     for (int p = 0; p < group->count; p++) {
         const real *rows = group->rows[p] + first * WIDEST;
 #pragma GCC unroll 1 /* Unrolled, its loads would push the sums out of the registers. */
         for (int k = 0; k < WIDEST; k++)
             for (int i = 0; i < height; i++)
-                for (int j = 0; j < WIDEST; j++)
-                    sums[i][j] =
-                        multiply_add(rows[i * WIDEST + k], group->weights[p][k][j], sums[i][j]);
+                add_weights(&sums[i], rows[i * WIDEST + k], group->weights[p][k]);
     }
     for (int i = 0; i < height; i++)
         for (int j = WIDEST - 1; j >= 0; j--)
@@ -63,6 +81,8 @@ static void update_target(Group *group, Update update, int top, int first, int e
     real *target = L + update.start;
     for (; first + BLOCK_ROWS <= end; first += BLOCK_ROWS)
         update_block(BLOCK_ROWS, group, first, target, update.width, places + first - top, offsets);
+    for (; BLOCK_ROWS > 4 && first + 2 <= end; first += 2)
+        update_block(2, group, first, target, update.width, places + first - top, offsets);
     for (; first < end; first++)
         update_block(1, group, first, target, update.width, places + first - top, offsets);
 }
