@@ -13,7 +13,7 @@ from qpjax.families._grid import Grid, grid_of
 from qpjax.families._inputs import require_rows, table
 from qpjax.families._matpower import read_case
 from qpjax.families._sampling import require_positive
-from qpjax.io import blaming
+from qpjax.io import blaming, warn
 from qpjax.problem import QP
 
 _LEAST_LEVEL = 0.7
@@ -27,6 +27,7 @@ def power_flow(
     load: Any = None,
     demand: Any = None,
     form: Literal["dispatch", "angles"] = "dispatch",
+    network: Literal["series", "matpower"] = "series",
     seed: int = 0,
 ) -> QP:
     """Meet the demand at least cost, within the limits of the generators and the lines.
@@ -36,8 +37,9 @@ def power_flow(
     quadratics, or convex and piecewise linear.
 
     Whatever is out of service is left out, each island has its own balance, and a `rateA` of 0 is
-    no limit. A line's susceptance is `x / (r² + x²)`. Taps, phase shifts, limits on angles and DC
-    lines are not modelled, so costs can differ from those of MATPOWER's `rundcopf`.
+    no limit. Phase shifts, shunts and dispatchable loads are modelled. A warning names whatever
+    else could change a DC dispatch, such as DC lines, reserves, interface limits, and the case's
+    own constraints and costs.
 
     Each bus's demand is the case's own, times a level from 70% to 100%, with 5% of noise. So an
     instance may be infeasible.
@@ -63,15 +65,23 @@ def power_flow(
             of the case's buses. Then nothing is random.
         form: "dispatch" has dense rows over the generators. In "angles", the buses' angles follow
             the generators as variables, and the balances are sparse equalities.
+        network: In "series", a line's susceptance is `x / (r² + x²)`, and taps and limits on angles
+            are passed over, with a warning. "matpower" is the network of MATPOWER's `rundcopf`:
+            the susceptance is `1 / (x · tap)`, and the limits on angles hold.
     """
     require_positive(count=count)
     if form not in ("dispatch", "angles"):
         raise ValueError(f"form must be 'dispatch' or 'angles', not {form!r}")
+    if network not in ("series", "matpower"):
+        raise ValueError(f"network must be 'series' or 'matpower', not {network!r}")
     if load is not None and demand is not None:
         raise ValueError("give load or demand, and not both")
-    with blaming("case" if isinstance(case, Mapping) else case):
+    source = "case" if isinstance(case, Mapping) else case
+    with blaming(source):
         tables = read_case(case)
-        grid = grid_of(tables)
+        grid = grid_of(tables, network)
+    for note in grid.notes:
+        warn(source, note)
     bus = tables.bus
     if demand is None:
         demand = bus[:, 2] * _levels(count, len(bus), load, np.random.default_rng(seed))
@@ -100,31 +110,36 @@ def _levels(
 
 
 def _dispatch(grid: Grid, demand: Float[np.ndarray, "count buses"]) -> dict[str, Any]:
-    others, limited = grid.others, np.isfinite(grid.limits)
+    others, (flows, limits) = grid.others, _limited(grid)
     factors = scipy.sparse.linalg.splu(grid.balance[others][:, others].tocsc())
     of_outputs, of_demand = (
-        grid.flows[limited][:, others] @ factors.solve(injection[others])
-        for injection in (grid.sites.toarray(), demand.T)
+        flows @ factors.solve(injection[others])
+        for injection in (grid.sites.toarray(), (demand + grid.shifted).T)
     )
     members = np.equal.outer(np.unique(grid.islands), grid.islands).astype(float)
     return {
-        "A": sp.csr_array(np.vstack([of_outputs, -of_outputs])),
-        "b": np.tile(grid.limits[limited], 2) + np.hstack([of_demand.T, -of_demand.T]),
+        "A": sp.csr_array(of_outputs),
+        "b": limits + of_demand.T,
         "A_eq": sp.csr_array(members @ grid.sites),
         "b_eq": demand @ members.T,
     }
 
 
 def _angles(grid: Grid, demand: Float[np.ndarray, "count buses"]) -> dict[str, Any]:
-    limited = np.isfinite(grid.limits)
-    flows = grid.flows[limited][:, grid.others]
-    rows = sp.hstack([sp.csr_array((flows.shape[0], len(grid.low))), flows])
+    flows, limits = _limited(grid)
     return {
-        "A": sp.vstack([rows, -rows]),
-        "b": np.tile(grid.limits[limited], 2),
+        "A": sp.hstack([sp.csr_array((len(limits), len(grid.low))), flows]),
+        "b": limits,
         "A_eq": sp.hstack([grid.sites, -grid.balance[:, grid.others]]),
-        "b_eq": demand,
+        "b_eq": demand + grid.shifted,
     }
+
+
+def _limited(grid: Grid) -> tuple[sp.csr_array, Float[np.ndarray, " rows"]]:
+    """The lines' limits as rows over the free angles: first forwards, and then backwards."""
+    finite = np.isfinite(grid.limits)
+    flows = sp.vstack([grid.flows, -grid.flows], format="csr")
+    return flows[finite.ravel()][:, grid.others], grid.limits[finite]
 
 
 def _with_costs(grid: Grid, network: dict[str, Any]) -> QP:

@@ -10,6 +10,7 @@ from matplotlib import cbook
 import qpjax
 from qpjax import families
 from qpjax.families._inputs import table
+from qpjax.families._matpower import read_case
 from qpjax.problem import canonical, dense_if_small, sparse_fields
 
 
@@ -33,7 +34,11 @@ def test_they_are_the_problems_that_were_benchmarked(public_data):
         image = sample["elevation"]
 
     def grid(case, form):
-        return families.power_flow(3, case=public_data / f"grids/{case}.m.gz", load=load, form=form)
+        tables = read_case(public_data / f"grids/{case}.m.gz")
+        tables.branch[:, 9] = 0  # The originals have no phase shifts.
+        case = tables._asdict() | {"baseMVA": tables.base}
+        with pytest.warns(UserWarning, match="taps"):
+            return families.power_flow(3, case=case, load=load, form=form)
 
     ours = {
         "grid500": grid("case500_goc", "dispatch"),
