@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from qpjax.io._fields import Record, tidy
-from qpjax.io._notes import guess, nearest
+from qpjax.io._notes import guess, in_few, nearest
 from qpjax.io._text import UNDECODED
 
 _LABELS = {
@@ -23,7 +23,6 @@ _LABELS = {
 }
 # The search for a similar name takes time in proportion to the number of variables.
 _MOST_SEARCHES = 3
-_MOST_NOTES = 8
 
 
 class Entries:
@@ -69,8 +68,8 @@ class Draft:
         if name not in self.variables:
             hint = "" if len(self.doubts) >= _MOST_SEARCHES else guess(name, self.variables)
             self.doubts[name] = (
-                f"line {line}: {section} names {name!r}, which has no cost and is in no "
-                f"constraint{hint}. If it is a variable, give it a cost of 0"
+                f"line {line}: {section} names {name!r}, which has no linear cost and is in no "
+                f"constraint{hint}. It is read as a variable of its own"
             )
         return self.declare(name)
 
@@ -93,12 +92,13 @@ class Draft:
         }
         if (half := self.products.matrix((n, n))).nnz:
             arrays["Q"] = sign * (half + half.T)
+        notes = in_few(self.notes)
         return Record(
             tidy(arrays, _LABELS),
             self.maximise,
             names,
             row_names=tuple(self.row_names),
-            notes=(*self.notes[:_MOST_NOTES], *self._likely_typos(names, arrays["c"] != 0)),
+            notes=(*notes, *self._likely_typos(names, arrays["c"] != 0)),
             doubts=self.doubts,
         )
 

@@ -18,7 +18,7 @@ from qpjax.io._fields import (
     shared_if_repeated,
 )
 from qpjax.io._limits import require_memory
-from qpjax.io._notes import blaming
+from qpjax.io._notes import blaming, in_few, warn
 from qpjax.io._two_sided import RowRoles, roles_of
 from qpjax.problem import QP, Sparse, from_scipy, is_worth_keeping_sparse, with_batch_axis
 
@@ -103,8 +103,8 @@ class BatchBuilder:
 
     def batch(self, known_roles: RowRoles | None = None) -> Batch:
         """The instances so far, with two-sided rows split as in `known_roles` if they can be."""
-        for doubt in filter(None, self._doubts.values()):
-            raise ValueError(doubt)
+        for doubt in in_few([doubt for doubt in self._doubts.values() if doubt]):
+            warn(doubt)
         stacks = {name: self._stack(name, shape) for name, shape in self._stacks.items()}
         fields = self._first.fields | stacks
         roles = None

@@ -46,7 +46,7 @@ class Record:
         keys: Our field for each key in the convention of a file of arrays.
         index: Its place in a file that holds several records.
         notes: What the user must be warned of.
-        doubts: For each variable that may be a typo, the message to refuse it with unless another
+        doubts: For each variable that may be a typo, the warning to give unless another
             instance uses it. That is empty for a variable that the file does not mention.
     """
 

@@ -9,7 +9,9 @@ from pathlib import Path
 
 from qpjax._atomic import PathLike, expanded
 from qpjax.io._files import FORMATS, ProblemFile, is_readable, is_table, is_table_for
-from qpjax.io._notes import warn
+from qpjax.io._notes import listed, warn
+
+_OTHER_ARCHIVES = (".bz2", ".xz", ".zip", ".zst", ".7z", ".z")
 
 
 def find(paths: PathLike | Iterable[PathLike], *, base: Path | None = None) -> list[ProblemFile]:
@@ -62,10 +64,17 @@ def _expand(path: Path) -> list[Path]:
     files = sorted((f for f in candidates if is_readable(f) and not f.is_dir()), key=_natural_order)
     if not files:
         raise FileNotFoundError(f"{path}: no problem files found ({FORMATS})")
+    if packed := sorted(file.name for file in candidates if _is_still_packed(file)):
+        warn(path, f"passed over {listed(packed)}: unpack them, or pack them with gzip")
     problems = [file for file in files if not is_table(file)]
     if not problems:
         return files
     return problems + [file for file in files if is_table(file) and _is_wanted(file, problems)]
+
+
+def _is_still_packed(file: Path) -> bool:
+    plain = file.with_suffix("")
+    return file.suffix.lower() in _OTHER_ARCHIVES and is_readable(plain) and not plain.exists()
 
 
 def _is_wanted(table: Path, problems: list[Path]) -> bool:

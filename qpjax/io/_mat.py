@@ -25,16 +25,28 @@ _COMPRESSED = 15  # miCOMPRESSED, in MathWorks' "MAT-File Format".
 
 
 def read_mat(path: Path) -> list[Record]:
-    problems, beside = problems_in(_load(path))
+    problems, beside = problems_in(_load(path), _is_sound)
     records = []
     for index, (place, arrays) in enumerate(problems.items()):
         with blaming(place) if len(problems) > 1 else contextlib.nullcontext():
-            convention = detect(arrays)
-            fields = _in_either_layout(_tidied(arrays, convention), convention)
+            convention, fields = _interpreted(arrays)
         notes = note_unused([*beside, *itertools.filterfalse(is_problem_key, arrays)])
         place_in_file = index if len(problems) > 1 else None
         records.append(Record(fields, keys=convention.fields, index=place_in_file, notes=notes))
     return records
+
+
+def _interpreted(arrays: dict[str, Any]) -> tuple[Convention, Fields]:
+    convention = detect(arrays)
+    return convention, _in_either_layout(_tidied(arrays, convention), convention)
+
+
+def _is_sound(arrays: dict[str, Any]) -> bool:
+    try:
+        _interpreted(arrays)
+    except ValueError:
+        return False
+    return True
 
 
 def _tidied(arrays: dict[str, Any], convention: Convention) -> dict[str, Any]:

@@ -96,7 +96,8 @@ def renaming(record: Record, first: Record, other: str) -> str | None:
         return None
     names = Names(theirs, first.row_names, True).including(record)
     here, there = (_terms(arranged(each, names)) for each in (record, first))
-    is_here, is_there = (np.isin(names.variables, each) for each in (own, theirs))
+    unused = [name for each in (record, first) for name in each.doubts]  # They replace no term.
+    is_here, is_there = (np.isin(names.variables, [*each, *unused]) for each in (own, theirs))
     pair = None
     if not (is_here.all() or is_there.all()):
         pair = int(is_there.argmin()), int(is_here.argmin())

@@ -39,7 +39,8 @@ def read(paths: PathLike | Iterable[PathLike], *more: PathLike | Iterable[PathLi
 
     **Folders.** A folder gives its files of these formats, without subfolders and hidden files. In
     a pattern, `**` matches subfolders, and `~` is the home folder. A folder or pattern gives its
-    tables only if it holds at most one problem, and then only those that set something in it.
+    tables only if it holds at most one problem, and then only those that set something in it. A
+    problem in another wrapping, such as `.mps.bz2`, gets a warning.
 
     **`.npz` and `.mat` files.**
 
@@ -57,7 +58,8 @@ def read(paths: PathLike | Iterable[PathLike], *more: PathLike | Iterable[PathLi
       change the problem.
     - In `.mat`, a batch axis may come first or last. A file that fits both readings is refused.
     - An array of structs is a family, in MATLAB's order. Two variables that each hold a problem are
-      refused. So is a key such as `lb` beside the struct, unless it is a copy of one of its fields.
+      refused. So is a key such as `f` or `lb` beside the struct, unless it is a copy of one of its
+      fields.
 
     **MPS, QPS and LP files.** The text may be UTF-8, or UTF-16 with a byte-order mark, with any
     line ends. Names may hold indices, as in `x[0,a]`. A maximisation is stated by `Maximize`, by
@@ -73,12 +75,12 @@ def read(paths: PathLike | Iterable[PathLike], *more: PathLike | Iterable[PathLi
     - In LP, any term declares its variable. A name that appears once gets a warning if it differs
       from another only in case, or if it is in the objective alone and is like a variable that has
       no cost.
+    - A variable that only the bounds or an MPS quadratic section name may be a typo. It is read,
+      with a warning unless another file of the family uses it.
 
     Besides the kinds of problem that qpjax cannot solve, these are refused, with the line:
 
     - a truncated file, and an unknown section or row;
-    - a variable that only the bounds or an MPS quadratic section name, unless another file of the
-      family uses it;
     - in MPS, a name or an entry given twice, and a second vector in `RHS`, `RANGES` or `BOUNDS`;
     - in LP, a constant among a constraint's terms, and a name that is a slip for arithmetic, such
       as `(x`, `x/2` or `x²`.

@@ -1,6 +1,7 @@
 """Finding the problems among the variables of a MATLAB workspace."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -8,8 +9,12 @@ from qpjax.io._conventions import COSTS, is_problem_key
 from qpjax.io._fields import is_absent
 from qpjax.io._notes import listed
 
+Arrays: TypeAlias = dict[str, Any]
 
-def problems_in(variables: dict[str, Any]) -> tuple[dict[str, dict[str, Any]], list[str]]:
+
+def problems_in(
+    variables: Arrays, is_sound: Callable[[Arrays], bool]
+) -> tuple[dict[str, Arrays], list[str]]:
     """Each problem's arrays, by its place in MATLAB's notation, and the variables beside them.
 
     The problem is the variables themselves, or one struct, struct array or cell array of structs.
@@ -20,7 +25,16 @@ def problems_in(variables: dict[str, Any]) -> tuple[dict[str, dict[str, Any]], l
         if (structs := _structs(value)) and any(COSTS & struct.keys() for struct in structs)
     }
     loose = [key for key in variables if is_problem_key(key) and key not in holders]
-    if not holders or any(not is_absent(variables[key]) for key in COSTS.intersection(loose)):
+    given = {key for key in loose if not is_absent(variables[key])}
+    if given & COSTS:  # It may be left over, as after `[x, f] = quadprog(problem)`.
+        rivals = [name for name, value in variables.items() if _is_rival(value, given, is_sound)]
+        holders = {name: holders[name] for name in rivals if name in holders}
+        if rivals and not holders:
+            raise ValueError(
+                f"it is unclear whether the problem is {listed(sorted(given))}, or is within "
+                f"{listed(rivals)}: save one alone"
+            )
+    if not holders:
         return {"": variables}, []
     if len(holders) > 1:
         raise ValueError(
@@ -37,7 +51,22 @@ def problems_in(variables: dict[str, Any]) -> tuple[dict[str, dict[str, Any]], l
     return dict(zip(places, structs, strict=True)), [key for key in variables if key != name]
 
 
-def _structs(value: Any) -> list[dict[str, Any]]:
+def _is_rival(value: Any, loose: set[str], is_sound: Callable[[Arrays], bool]) -> bool:
+    """Whether a struct in it, at any depth, could be the problem as well as the loose keys could.
+
+    Results and parameters have fields such as f and c too, so one such key is seldom enough.
+    """
+    if not isinstance(value, np.ndarray) or not value.dtype.hasobject:
+        return False
+    fields = value.dtype.names or ()
+    keys = set(filter(is_problem_key, fields))
+    if (keys and loose <= COSTS) or (len(keys) > 1 and any(map(is_sound, _structs(value)))):
+        return True
+    parts = [value[field] for field in fields] if fields else value.flat
+    return any(_is_rival(part, loose, is_sound) for part in parts)
+
+
+def _structs(value: Any) -> list[Arrays]:
     """In MATLAB's order, which runs down the columns. Empty for any other kind of value."""
     if not isinstance(value, np.ndarray):
         return []
@@ -47,7 +76,7 @@ def _structs(value: Any) -> list[dict[str, Any]]:
     return [struct for cell in cells for struct in cell] if all(cells) else []
 
 
-def _is_in_any(value: Any, structs: list[dict[str, Any]]) -> bool:
+def _is_in_any(value: Any, structs: list[Arrays]) -> bool:
     def equals(field: Any) -> bool:
         is_alike = type(field) is type(value) and field.shape == value.shape
         return (

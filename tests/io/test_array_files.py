@@ -114,6 +114,35 @@ def test_a_workspace_with_two_readings_is_refused(tmp_path, beside, message):
         qpjax.read(save(tmp_path / "a.mat", {"p": {"f": [1, 2]}} | beside))
 
 
+PROBLEM = {"H": 2 * np.eye(2), "f": [-4.0, -4.0], "Aineq": np.ones((1, 2)), "bineq": 1.0}
+LOOSE = {"H": np.eye(2), "f": [1.0, 2.0]}
+
+
+@pytest.mark.parametrize(
+    "workspace",
+    [
+        {"model": PROBLEM, "x": [0.5, 0.5], "f": -3.5},
+        {"model": PROBLEM, **LOOSE},
+        {"model": PROBLEM, "c": 3.0},
+        {"model": {"runs": {"first": PROBLEM}}, **LOOSE},
+        {"model": np.array(["a label", PROBLEM], object), **LOOSE},
+        {"model": {"obj": [1, 2], "A": [[1, 1]], "rhs": 1}, "f": -3.5},
+    ],
+)
+def test_a_struct_is_never_passed_over_for_a_loose_cost(tmp_path, workspace):
+    with pytest.raises(ValueError, match=r"it is unclear whether .* model"):
+        qpjax.read(save(tmp_path / "a.mat", workspace))
+
+
+def test_copies_results_and_parameters_are_no_second_problem(tmp_path):
+    copies = {"model": PROBLEM, "H": PROBLEM["H"], "f": PROBLEM["f"]}
+    with pytest.warns(UserWarning, match="unknown keys H, f"):
+        assert qpjax.read(save(tmp_path / "a.mat", copies)).A.tolist() == [[1, 1]]
+    others = {"result": {"x": [0, 0], "f": 3.0}, "spring": {"c": 0.1, "b": 2.0}}
+    with pytest.warns(UserWarning, match="unknown keys result, spring"):
+        assert qpjax.read(save(tmp_path / "a.mat", LOOSE | others)).c.tolist() == [1, 2]
+
+
 def test_matlab_objects_are_known_by_their_names(tmp_path):
     def element(kind, data):
         return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)

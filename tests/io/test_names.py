@@ -61,7 +61,6 @@ def test_rows_with_other_names_or_none_go_by_position(days):
     [
         ("x + 2 w", ROWS, ""),
         ("x + 2 y", ROWS.replace("3 y", "3 w"), ""),
-        ("x + 2 y", ROWS, "w <= 1"),
         ("x + 2 w", ROWS.replace("y", "w"), ""),
     ],
 )
@@ -69,6 +68,13 @@ def test_rows_with_other_names_or_none_go_by_position(days):
 def test_a_typo_in_one_file_is_no_new_variable(days, typo, step):
     with pytest.raises(ValueError, match=r"day.\.lp.*'w'"):
         qpjax.read(days(*[("x + 2 y", ROWS, ""), typo][::step]))
+
+
+def test_each_file_may_have_unused_variables_of_its_own(days):
+    with pytest.warns(UserWarning, match=r"day.\.lp: line \d+: Bounds names '[vw]'") as seen:
+        qp = qpjax.read(days(("x + 2 y", ROWS, "v <= 1"), ("x + 2 y", ROWS, "w <= 2")))
+    assert len(seen) == 2
+    assert qp.ub[:, -2:].tolist() == [[1, np.inf], [np.inf, 2]]
 
 
 def test_later_files_take_a_model_s_order(days):

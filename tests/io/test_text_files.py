@@ -148,8 +148,6 @@ def edited(tmp_path, name, *changes):
         ("rhs       floor", "rhs       flor ", "'flor' is not in ROWS"),
         ("rng       ranged", "rng       range ", "'range' is not in ROWS"),
         ("rng       ranged", "rng       profit", "N row"),
-        ("UP bnd       x ", "UP bnd       xx", r"line 21: BOUNDS names 'xx'.*did you mean 'x'"),
-        ("y         y         -4", "y         Y         -4", "QUADOBJ names 'Y'"),
         ("RHS\n", "    x         floor     1\nRHS\n", "same name 'x'"),
         (" G  floor", " G  floor\n L  floor", "same name 'floor'"),
         ("x         total ", "x         ranged", "two entries in row 'ranged'"),
@@ -215,8 +213,6 @@ def test_an_mps_file_that_would_be_misread_is_refused(tmp_path, old, new, messag
         ("4 y^2", "4 y^3", r"expected \^2"),
         ("4 y^2", "4 y", r"expected \^2"),
         ("]/2", "]/4", "expected 2"),
-        (" x <= 3", " xx <= 3", r"line 9: Bounds names 'xx'.*did you mean 'x'"),
-        (" y free", " Y free", "Bounds names 'Y'"),
         (" y free", " y fre", "not 'fre'"),
         (" x <= 3", " 2 x <= 3", "expected a variable"),
     ],
@@ -270,12 +266,31 @@ def test_other_ways_to_write_the_same(tmp_path, assert_fields, changes):
         (("a.lp", "x <= 3", "x <= 7\n x <= 3"), "ub 7 of 'x'", "ub", EXPECTED["ub"]),
         (("a.lp", "+ 0 z", "+ 5 zz"), "'zz' appears only once.* 'z'", "c", [-1.5, -2, -5, 0]),
         (("a.lp", "total: x", "total: X"), "'X' appears only once.* 'x'", "A_eq", [[0, 0, 1, 1]]),
+        (("a.lp", "End", " spare free\nEnd"), "names 'spare'", "lb", [0, -np.inf, 1, -np.inf]),
+        (("a.lp", " x <= 3", " xx <= 3"), "9: Bounds names 'xx'.*mean 'x'", "c", [-1.5, -2, 0, 0]),
+        (("a.mps", " FR b", " UP bnd w 5\n FR b"), "BOUNDS names 'w'", "ub", [3, np.inf, 1, 5]),
+        (("a.mps", "ENDATA", " w w -1\nENDATA"), "QUADOBJ names 'w'", "c", [-1.5, -2, 0, 0]),
     ],
 )
 def test_what_may_be_meant_otherwise_gets_a_warning(tmp_path, changes, note, field, value):
     with pytest.warns(UserWarning, match=note):
         qp = qpjax.read(edited(tmp_path, *changes))
     np.testing.assert_array_equal(getattr(qp, field), value)
+
+
+def test_many_unused_variables_are_counted(tmp_path):
+    spares = "".join(f" spare{index} free\n" for index in range(30))
+    with pytest.warns(UserWarning, match="names 'spare") as seen:
+        assert qpjax.read(edited(tmp_path, "a.lp", "End", f"{spares}End")).n == 33
+    assert len(seen) == 9
+    assert "21 more" in str(seen[-1].message)
+
+
+def test_a_folder_s_files_in_other_archives_are_named(tmp_path):
+    for name in ("a.lp", "a.lp.zip", "b.lp.bz2", "notes.zip"):
+        write(tmp_path / name, LP)
+    with pytest.warns(UserWarning, match=r"passed over b\.lp\.bz2: unpack"):
+        assert qpjax.read(tmp_path).n == 3
 
 
 @pytest.mark.parametrize("name", ["a.mps", "a.lp"])
