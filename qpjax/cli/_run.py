@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 
 from qpjax._atomic import expanded
-from qpjax.cli._common import use_default_precision
+from qpjax.cli._common import plain_notes, use_default_precision
 from qpjax.cli._exit_code import ExitCode
 from qpjax.runs.config import Config, Table, build, read_table
 from qpjax.runs.plots import draw_summary
@@ -69,6 +69,7 @@ def output_folder(arguments: argparse.Namespace) -> Path:
     return Path("runs", name)
 
 
+@plain_notes()
 def run(arguments: argparse.Namespace) -> ExitCode:
     table = read_table(arguments.config, arguments.overrides)
     for key in table.keys() & SWEEP_KEYS:

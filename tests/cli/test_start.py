@@ -1,5 +1,7 @@
 """What the program does before, and while, JAX is busy."""
 
+import contextlib
+import io
 import re
 import subprocess
 import sys
@@ -32,13 +34,17 @@ def test_lazy_names_behave_as_attributes():
         _ = qpjax.fitt
 
 
-def test_a_silence_is_filled_with_dots_on_a_line_of_their_own(capsys):
-    dots, deadline = "", time.monotonic() + 10
-    with pulse(0.02):
-        while not dots and time.monotonic() < deadline:
+@pytest.mark.parametrize(
+    ("is_terminal", "signs"),
+    [(False, r"(Still working after \d+ s\n)+"), (True, r"(\rStill working after \d+ s)+\r +\r")],
+)
+def test_a_silence_gets_a_sign_that_never_touches_a_bar(is_terminal, signs):
+    screen, deadline = io.StringIO(), time.monotonic() + 10
+    screen.isatty = lambda: is_terminal
+    with contextlib.redirect_stderr(screen), pulse(0.02):
+        while not screen.getvalue() and time.monotonic() < deadline:
             time.sleep(0.02)
-            dots = capsys.readouterr().err
-        print("result")
-    printed = capsys.readouterr()
-    assert printed.out == "result\n"
-    assert re.match(r"\.+\n", dots + printed.err)
+        sys.stderr.write("\rbar 0%")
+        time.sleep(0.1)
+        sys.stderr.write("\rbar 100%")
+    assert re.fullmatch(rf"{signs}\rbar 0%\rbar 100%", screen.getvalue())
