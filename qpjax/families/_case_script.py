@@ -1,5 +1,6 @@
 """The fields that a MATPOWER case's `.m` file sets, and the code in it that could change them."""
 
+import itertools
 import re
 from typing import Any, NoReturn
 
@@ -16,6 +17,7 @@ _HARMLESS = re.compile(
 # These switch an extension on or off, and leave the tables alone.
 _TOGGLE = re.compile(r"toggle_(?:dcline|iflims|reserves|softlims)\s*\(\s*(\w+)\s*,\s*.(\w+).\s*\)")
 _NO_NUMBERS = re.compile(rf"struct(\s*\(\s*\))?|(?:{STRING}|[][{{}}\s;,'])*+")
+_SEVERAL = re.compile(r":|zeros|ones|repmat")
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?|inf)", re.IGNORECASE)
 
 
@@ -104,6 +106,8 @@ def _rows(name: str, statement: Statement) -> list[list[float]]:
             raise ValueError(
                 f"row {index + 1} of {name} has {len(row)} entries, and row 1 has {len(rows[0])}"
             )
+    if _SEVERAL.search(body):  # The columns from there on are unknown.
+        rows = [[*itertools.takewhile(lambda word: not _SEVERAL.search(word), row)] for row in rows]
     return [[*map(_number, row), *[np.nan] * (width - len(row))] for row in rows]
 
 

@@ -52,7 +52,7 @@ class Case(NamedTuple):
 def read_case(case: str | os.PathLike[str] | Mapping[str, Any]) -> Case:
     """Warns of each part of the case that could change the problem, and is not in the tables."""
     if isinstance(case, Mapping):
-        found, notes, source = case, [], "case"
+        found, notes, source = case, list[str](), "case"
     else:
         path, source = expanded(case), str(case)
         found, notes = (_from_mat if path.suffix.lower() == ".mat" else _from_script)(path)
@@ -138,11 +138,8 @@ def _from_mat(path: Path) -> tuple[Mapping[str, Any], list[str]]:
         return variables, []
     name = "mpc" if "mpc" in cases else next(iter(cases))
     # A workspace often still holds the tables that its struct was made from.
-    loose = [
-        key
-        for key in NEEDED
-        if key in variables and not np.array_equal(variables[key], cases[name].get(key, ()))
-    ]
+    tables = [key for key in _USED if np.ndim(variables.get(key, 0))]
+    loose = [key for key in tables if not np.array_equal(variables[key], cases[name].get(key, ()))]
     others = ", ".join(other for other in (*cases, *loose) if other != name)
     if others and name != "mpc":  # The one that MATPOWER's loadcase takes.
         raise ValueError(f"it holds more than one case, in {name}, {others}: save one alone")

@@ -179,6 +179,7 @@ def test_a_case_as_people_save_it(spelling, tmp_path):
         ("mpc.gen =", "mpc.bus(:, 3) = mpc.bus(:, 3) / 1e3;\nmpc.gen =", "with savecase"),
         ("31 0;\n];", "31 0;", "'mpc.gencost = [' does not begin a whole table"),
         ("0     0     1      -360", "0     pi    1      -360", "column 10 of branch is not a"),
+        ("99   -99", "zeros(1,4)", "row 1, column 8 of gen is not a number"),
         ("170 0", "1,70 0", "row 3 of bus has 14 entries"),
         ("170", "peak", "row 3, column 3 of bus is not a number"),
         ("3    4  0 0.1", "3    5  0 0.1", "row 3 of branch is at bus 5"),
@@ -262,7 +263,7 @@ def test_several_cases_in_one_file(tmp_path):
         ({"a": first, "b": second}, "a, b"),
         ({"a": np.array([first, second])}, r"a\(1\), a\(2\)"),
         ({"a": first, "study": {"peak": second}}, r"a, study\.peak"),
-        ({"a": first, **second}, "a, baseMVA"),
+        ({"a": first, "gen": first["gen"][:1], "bus": 3}, "a, gen"),
     ]:
         scipy.io.savemat(file, workspace)
         with pytest.raises(ValueError, match=f"more than one case, in {places}:"):
