@@ -1,6 +1,5 @@
 """`k="auto"`: the smallest subspace that meets a target, and whether it is worth having."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -11,6 +10,7 @@ from qpjax.learning.data import Instances, percent
 from qpjax.learning.exact import timed
 from qpjax.learning.methods import Method, Task
 from qpjax.learning.model import Model
+from qpjax.learning.training import Checkpoints
 from qpjax.solvers import solve
 
 _LARGEST_K = 128
@@ -20,24 +20,38 @@ _MAX_FALLBACKS = 0.05
 _TIMED_INSTANCES = 16
 
 
-def smallest_sufficient(method: Method, task: Task, target_gap: float) -> Model:
-    """Doubles k until the mean validation gap meets the target, and then bisects."""
-    instances, settings = task.instances, dataclasses.replace(task.settings, checkpoints=None)
+def smallest_sufficient(
+    method: Method, task: Task, target_gap: float, checkpoints: Checkpoints | None
+) -> Model:
+    instances, settings = task.instances, task.settings
     if len(instances.places) < 2:
         raise ValueError("k='auto' needs two or more training instances")
     order = np.random.default_rng([settings.seed, 2]).permutation(instances.places)
     held = int(np.ceil(_VALIDATION_SHARE * len(order)))
     validation = instances.subset(order[:held])
     trial = Task(instances.subset(order[held:]), settings, task.uses_solutions)
+    # Another machine's search might end at another k.
+    choice = (checkpoints and checkpoints.choice) or _choose(method, trial, validation, target_gap)
+    if checkpoints:
+        checkpoints.choice = choice
+    k, note = choice
+    model = learn(method, task, k, checkpoints)
+    return reporting(model, notes=(note, _speed_note(model, validation)))
+
+
+def _choose(
+    method: Method, trial: Task, validation: Instances, target_gap: float
+) -> tuple[int, str]:
+    """Doubles k until the mean validation gap meets the target, and then bisects."""
     scores: dict[int, tuple[bool, float]] = {}
 
     def meets(k: int) -> bool:
-        gaps, fell_back = assess(learn(method, trial, k), validation, settings.gamma)
+        gaps, fell_back = assess(learn(method, trial, k), validation, trial.settings.gamma)
         too_many = bool(fell_back.mean() > _MAX_FALLBACKS)
         scores[k] = too_many, float(gaps.mean())
         return not too_many and gaps.mean() <= target_gap
 
-    largest = min(*instances.sizes, _LARGEST_K)
+    largest = min(*validation.sizes, _LARGEST_K)
     k = _search(meets, largest)
     target = percent(target_gap, rough=True)
     if k is None:
@@ -48,8 +62,7 @@ def smallest_sufficient(method: Method, task: Task, target_gap: float) -> Model:
     too_many, gap = scores[k]
     note += f" k = {k}, at {percent(gap, rough=True)} on validation"
     note += ", with many fallbacks." if too_many else "."
-    model = learn(method, task, k)
-    return reporting(model, notes=(note, _speed_note(model, validation)))
+    return k, note
 
 
 def _search(meets: Callable[[int], bool], largest: int) -> int | None:

@@ -1,5 +1,6 @@
 """`fit`: from past instances to a model."""
 
+import dataclasses
 import os
 import time
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ from qpjax.learning.data import Instances, guarantee, has_one_shape, with_soluti
 from qpjax.learning.methods import Method, Task, UserModule, method_for
 from qpjax.learning.model import Model
 from qpjax.learning.settings import LossFunction, Settings, require_integer
+from qpjax.learning.training import Checkpoints, inputs_of
 from qpjax.problem import QP, has_definite_hessian, unwrapped
 from qpjax.projection import NOT_UNIQUE
 from qpjax.solvers import Solver
@@ -125,9 +127,12 @@ def fit(
             solutions may be NaN.
         seed: For the splits, the batches and the initial weights.
         names: One for each instance, for messages.
-        checkpoints: A folder. A fit that is started again carries on from it, unless its data,
-            options, loss or module have changed, which is an error. For each phase it holds
-            Orbax's latest step, and `PHASE.json` (version 1) with a digest of the fit.
+        checkpoints: A folder. A fit that is started again carries on from it, on any machine,
+            unless its data, options, loss or module have changed, which is an error. It holds
+            `start.npz`, with the origin and the directions that the parameters act through, and for
+            each phase Orbax's latest step and `PHASE.json` (version 2), which identifies the fit.
+            Version 1 lacks the directions. If its parameters do not give their recorded losses on
+            this machine, that phase is trained again, with a warning.
         progress: Whether to show a bar, and that warning, on standard error.
 
     Raises:
@@ -153,7 +158,6 @@ def fit(
         holdout=holdout,
         drop_infeasible=drop_infeasible,
         seed=seed,
-        checkpoints=checkpoints and expanded(checkpoints),
         progress=progress,
     )
     automatic = isinstance(k, str) and k == "auto"
@@ -178,10 +182,15 @@ def fit(
 
     held, kept = _split(instances.places, holdout if is_subspace else 0, uses_solutions, seed)
     task = Task(instances.subset(kept), settings.suited_to(min(given.sizes)), uses_solutions)
+    aim, store = target_gap or _TARGET_GAP, None
+    if checkpoints is not None and learner.defaults is not None:
+        inputs = inputs_of(task.instances, task.settings, method, k=dimension, target_gap=aim)
+        store = Checkpoints(expanded(checkpoints), inputs)
+        task = dataclasses.replace(task, keep=store.keep)
     if automatic:
-        model = smallest_sufficient(learner, task, target_gap or _TARGET_GAP)
+        model = smallest_sufficient(learner, task, aim, store)
     else:
-        model = learn(learner, task, dimension)
+        model = learn(learner, task, dimension, store)
     gaps = None
     if len(held):
         gaps, fell_back = assess(model, instances.subset(held), gamma)

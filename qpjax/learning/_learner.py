@@ -12,11 +12,11 @@ from qpjax.learning.exact import ExactFit
 from qpjax.learning.methods import Face, Method, Task, Trainable
 from qpjax.learning.model import Model, SubspaceEngine
 from qpjax.learning.report import Report
-from qpjax.learning.training import Learned, select_and_refit
+from qpjax.learning.training import Checkpoints, Learned, select_and_refit
 from qpjax.projection import shared_fields
 
 
-def learn(method: Method, task: Task, k: int) -> Model:
+def learn(method: Method, task: Task, k: int, checkpoints: Checkpoints | None = None) -> Model:
     settings, problems = task.settings, task.group.problems
     name, learned = settings.method, method.learn(task, k)
     if isinstance(learned, ExactFit):
@@ -25,7 +25,7 @@ def learn(method: Method, task: Task, k: int) -> Model:
         name, report = "solver" if is_unguided else name, learned.report
     else:
         projector, curve, best = (
-            select_and_refit(learned, settings)
+            select_and_refit(learned, settings, checkpoints)
             if isinstance(learned, Trainable)
             else Learned(learned)
         )

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -49,7 +48,6 @@ class Settings:
     holdout: int | None
     drop_infeasible: bool
     seed: int
-    checkpoints: str | os.PathLike[str] | None
     progress: bool
 
     def __post_init__(self) -> None:

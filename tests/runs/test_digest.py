@@ -6,7 +6,7 @@ import scipy.io
 import scipy.sparse as sp
 
 import qpjax
-from qpjax.learning.training._checkpoints import _numbers, _probe
+from qpjax.learning.training._version_1 import _numbers, _probe
 from qpjax.runs.config import Data
 from qpjax.runs.data._digest import digest_of
 from qpjax.runs.data._source import open_source

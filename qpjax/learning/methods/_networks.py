@@ -21,6 +21,8 @@ def trainable_network(
     task: Task, projector: Projector, known: ReducedMatrices | None = None
 ) -> Trainable:
     graph, weights, *rest = nnx.split(projector.network, nnx.Param, ...)
+    bare = dataclasses.replace(projector, network=None)
+    weights, rest, projector, known = task.keep("network", (weights, rest, bare, known))
     groups, gamma = task.instances.groups, task.settings.gamma
     if projector.origin is not None:
         examples, safe = [Examples.of(task.group, task.origins, gamma)], task.placement.is_safe

@@ -24,6 +24,9 @@ class Task:
     instances: Instances
     settings: Settings
     uses_solutions: bool  # To place the origin. A method that does not need them never looks.
+    # Rounding decides signs, ranks and ties. So whatever trained parameters act through goes
+    # through this, under a name, and a resumed fit gets back the arrays that it began with.
+    keep: Callable[[str, PyTree], PyTree] = lambda _, tree: tree
 
     @property
     def group(self) -> Group:
@@ -34,7 +37,9 @@ class Task:
     def placement(self) -> Placement:
         known = self.group.solutions if self.uses_solutions else None
         names = self.instances.names_of(self.group)
-        return place_origin(self.group.problems, known, self.settings.origin, names)
+        found = place_origin(self.group.problems, known, self.settings.origin, names)
+        origin, is_safe = self.keep("origin", (found.origin, np.array(found.is_safe)))
+        return found._replace(origin=origin, is_safe=bool(is_safe))
 
     @functools.cached_property
     def origins(self) -> Float[np.ndarray, "count n"]:

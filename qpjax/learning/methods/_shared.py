@@ -30,7 +30,8 @@ class Shared(Method):
 
 def _in_span(task: Task, k: int) -> Trainable:
     """Learns P = span @ W, on instances that are restricted to the span once and for all."""
-    span, origin, gamma = span_of(task, k, wide=True), task.placement.origin, task.settings.gamma
+    span = task.keep("span", span_of(task, k, wide=True))
+    origin, gamma = task.placement.origin, task.settings.gamma
     problems, targets, rank = task.group.problems, task.moves @ span, span.shape[1]
     k = min(k, rank)
     # Clipping, correcting and a user's loss act on x itself, so they need the whole instances.
@@ -45,6 +46,7 @@ def _in_span(task: Task, k: int) -> Trainable:
             directions = np.linalg.qr(np.hstack([directions, np.eye(rank)]))[0][:, :k]
             spreads = np.pad(spreads, (0, k - len(spreads)))
         frame = np.pad(directions * column_lengths(spreads), ((0, 0), (0, rank - len(spreads))))
+        frame = task.keep(f"frame_of_{len(chosen)}", frame)
         return Start(jnp.eye(rank, k), (jnp.asarray(frame), outer))
 
     def finish(W: Array, fixed: Any) -> Projector:
@@ -98,13 +100,14 @@ def _plain(task: Task, k: int) -> Trainable:
     """The paper's recipe: every entry of P is free, apart from the equalities."""
     origin, hull, _, safe = task.placement
     first = _inward(task, k) if task.group.solutions is None else span_of(task, k)
+    first, tangent = task.keep("span", (first, hull.tangent()))
     unit = len(first) ** -0.5  # Gives the parameters entries of about one.
-    start = Start(jnp.asarray(first / unit), jax.tree.map(jnp.asarray, (origin, hull.tangent())))
+    start = Start(jnp.asarray(first / unit), jax.tree.map(jnp.asarray, (origin, tangent)))
     return Trainable(
         examples=[Examples.of(task.group, task.origins, task.settings.gamma)],
         start=lambda _: start,
         propose=_propose_plain,
-        finish=lambda W, _: task.fixed(hull.along(unit * np.asarray(W, float))),
+        finish=lambda W, _: task.fixed(tangent.on_host(unit * np.asarray(W, float))),
         k=first.shape[1],
         gamma=task.settings.gamma,
         safe=safe,

@@ -27,6 +27,9 @@ class Tangent(NamedTuple):
     def __call__(self, P: Float[Array, "n k"]) -> Float[Array, "n k"]:
         return onto_rows(jnp.where(self.free[:, None], P, 0), self.rows, lambda r: self.inverse @ r)
 
+    def on_host(self, P: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "n k"]:
+        return onto_rows(np.where(self.free[:, None], P, 0), self.rows, lambda r: self.inverse @ r)
+
 
 @dataclasses.dataclass(frozen=True)
 class AffineHull:

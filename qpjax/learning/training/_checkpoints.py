@@ -1,114 +1,155 @@
-"""Training checkpoints, with Orbax. A phase keeps its latest one only."""
+"""A fit's folder of checkpoints, from which any machine can carry on.
 
-import hashlib
+| `PHASE.json` | the format's version, and the options and probes that identify the fit |
+| `start.npz` | what the parameters act through: origin, span, features. See `Task.keep` |
+| `PHASE/` | Orbax's latest step |
+
+A folder of version 1 is only read. What follows goes into `version-2/` inside it.
+"""
+
+import dataclasses
 import json
+import warnings
+import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-import orbax.checkpoint as ocp
-from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from qpjax._atomic import atomic_file
-from qpjax.learning.settings import Settings, qualified_name
+from qpjax.learning.data import first_change
+from qpjax.learning.training._identity import Phase, changed_input, code_of, is_numeric
 from qpjax.learning.training._trainer import Progress
-from qpjax.problem import QP, amended, canonical, sparse_fields
+from qpjax.learning.training._version_1 import Match, has_its_losses, matched
 
-FORMAT, VERSION = "qpjax checkpoints", 1
-_SAME = 1e-4  # The last digits of a probe may differ by device.
+FORMAT, VERSION = "qpjax checkpoints", 2
+_FIRST_PHASE, _ARRAYS = "training", "start.npz"
 
 
 class Checkpoints:
-    """One phase of one fit. It refuses a folder that another fit wrote."""
+    """It refuses a folder that another fit wrote, and writes no file before the first step."""
 
-    def __init__(
-        self, settings: Settings, phase: str, parameters: PyTree, data: PyTree, first_loss: float
-    ) -> None:
-        """`first_loss` stands for the user's own code, whose name says nothing of what it does."""
-        assert settings.checkpoints is not None
-        root, arrays = Path(settings.checkpoints).absolute(), _numbers((parameters, data))
-        identity = {"format": FORMAT, "version": VERSION, "fit": _fingerprint(settings, arrays)}
-        samples = [*arrays, np.array([first_loss], float), _trial_run(settings, parameters)]
-        probes = np.array(list(map(_probe, samples)))
-        label = root / f"{phase}.json"
-        if label.exists():
-            stored = json.loads(label.read_bytes())
-            theirs = np.array(stored.pop("probes", probes))  # The first release wrote none.
-            if stored != identity or np.any(abs(theirs - probes) > _SAME * probes[:, 1:]):
-                raise ValueError(
-                    f"{root} holds checkpoints of other data or options: use a new folder"
-                )
-        elif jax.process_index() == 0:
-            with atomic_file(label, overwrite=False) as target:
-                target.write_text(json.dumps(identity | {"probes": probes.tolist()}), "utf-8")
-        options = ocp.CheckpointManagerOptions(
-            max_to_keep=1, enable_async_checkpointing=False, cleanup_tmp_directories=True
+    def __init__(self, folder: Path, inputs: dict[str, Any]) -> None:
+        self.folder, self._inputs = folder.absolute(), inputs
+        label = _label(self.folder, _FIRST_PHASE)
+        self.is_older = label is not None and label["version"] == 1
+        self.root = self.folder / "version-2" if self.is_older else self.folder
+        self.choice: tuple[int, str] | None = None  # For k="auto": the k, and the note on it.
+        self._arrays: dict[str, np.ndarray] = {}
+        self._has_new_arrays = False
+        if label := _label(self.root, _FIRST_PHASE):
+            self.require_same(changed_input(label["inputs"], inputs))
+            self.choice, self._arrays = label["choice"], _arrays(self.root / _ARRAYS)
+
+    def require_same(self, change: str | None) -> None:
+        if change:
+            raise ValueError(
+                f"{self.folder} holds checkpoints of other data or options ({change}): "
+                "use a new folder"
+            )
+
+    def keep(self, name: str, tree: PyTree) -> PyTree:
+        """`tree` as the fit first computed it, even if its arrays then had other shapes."""
+        leaves, structure = jax.tree.flatten(tree)
+        places = {f"{name}.{i}": i for i, leaf in enumerate(leaves) if is_numeric(leaf)}
+        stored = {key for key in self._arrays if key.startswith(f"{name}.")}
+        if not stored:
+            self._arrays |= {key: _for_numpy(leaves[i]) for key, i in places.items()}
+            self._has_new_arrays = True
+            return tree
+        self.require_same(None if stored == places.keys() else name)
+        for key, i in places.items():
+            array = self._arrays[key].astype(leaves[i].dtype)
+            leaves[i] = jnp.asarray(array) if isinstance(leaves[i], jax.Array) else array
+        return jax.tree.unflatten(structure, leaves)
+
+    def write(self, phase: str, code: dict[str, Any]) -> None:
+        """What a step of `phase` needs beside it. The label is last, as it vouches for the rest."""
+        if jax.process_index() > 0:
+            return
+        if self._has_new_arrays:
+            with atomic_file(self.root / _ARRAYS, overwrite=True) as target:
+                np.savez(target, allow_pickle=False, **self._arrays)
+            self._has_new_arrays = False
+        if not (path := self.root / f"{phase}.json").exists():
+            label = {"format": FORMAT, "version": VERSION, "inputs": self._inputs, "code": code}
+            with atomic_file(path, overwrite=False) as target:
+                target.write_text(json.dumps(label | {"choice": self.choice}), "utf-8")
+
+
+@dataclasses.dataclass
+class PhaseStore:
+    """The trainer's `Store`."""
+
+    checkpoints: Checkpoints
+    phase: Phase
+
+    def __post_init__(self) -> None:
+        from qpjax.learning.training._steps import Steps  # Orbax is slow to import.
+
+        folder, root, name = self.checkpoints.folder, self.checkpoints.root, self.phase.name
+        label, self._code, self._match = _label(root, name), code_of(self.phase), None
+        if label:
+            self.checkpoints.require_same(first_change(label["code"], self._code))
+        elif self.checkpoints.is_older and (older := _label(folder, name)):
+            self._match = matched(folder, older, self.phase)
+        self._steps, self._older = Steps(root / name), self._match and Steps(folder / name)
+        if self._steps and not label:
+            raise ValueError(f"{root} has lost its {name}.json: use a new folder")
+
+    def latest(self, start: Progress, validation_loss: Callable[[PyTree], float]) -> Progress:
+        if self._steps:
+            return self._steps.latest(start)
+        if not self._older:
+            return start
+        if self._match is not Match.DATA:
+            stored = self._older.latest(start)
+            holds = self._match is Match.SIGNS or has_its_losses(stored, validation_loss)
+            # An earlier phase that was trained again may have chosen another length for this one.
+            if holds and len(stored.curve) == len(start.curve):
+                return stored
+        warnings.warn(
+            f"{self.checkpoints.folder} is from an older release, and lacks the directions that "
+            "its parameters act through. They come out otherwise here, so the "
+            f"{self.phase.name} starts again. To keep that work, finish the fit with the release "
+            "and on the machine that began it",
+            stacklevel=2,
         )
-        self._manager = ocp.CheckpointManager(root / phase, options=options)
-
-    def latest(self, like: Progress) -> Progress:
-        block = self._manager.latest_step()
-        if block is None:
-            return like
-        stored = self._manager.restore(block, args=ocp.args.StandardRestore(_numbered(like)))
-        leaves, structure = jax.tree.flatten(like)
-        restored = [stored.get(str(place), leaf) for place, leaf in enumerate(leaves)]
-        return jax.tree.unflatten(structure, restored)
+        return start
 
     def save(self, block: int, progress: Progress) -> None:
-        self._manager.save(block, args=ocp.args.StandardSave(_numbered(progress)))
+        self.checkpoints.write(self.phase.name, self._code)
+        self._steps.save(block, progress)
 
 
-def _numbered(progress: Progress) -> dict[str, np.ndarray]:
-    """Host arrays, which any number of devices can restore. Orbax refuses empty ones."""
-    leaves = enumerate(jax.tree.leaves(progress))
-    return {str(place): np.asarray(leaf) for place, leaf in leaves if leaf.size}
+def _label(folder: Path, phase: str) -> dict[str, Any] | None:
+    if not (path := folder / f"{phase}.json").exists():
+        return None
+    try:
+        label = json.loads(path.read_bytes())
+        version = label["version"] if label["format"] == FORMAT else None
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} is damaged ({error!r}): use a new folder") from error
+    if version not in range(1, VERSION + 1):
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads up to version "
+            f"{VERSION}: upgrade qpjax"
+        )
+    return label
 
 
-def _numbers(tree: PyTree) -> list[np.ndarray]:
-    def with_patterns(node: Any) -> Any:
-        if not isinstance(node, QP):
-            return node
-        triples: dict[str, Any] = {k: canonical(k, v) for k, v in sparse_fields(node).items()}
-        return amended(node, **triples)
-
-    tree = jax.tree.map(with_patterns, tree, is_leaf=lambda node: isinstance(node, QP))
-    leaves = [a for a in jax.tree.leaves(tree) if not jnp.issubdtype(a.dtype, jax.dtypes.prng_key)]
-    return [np.nan_to_num(np.asarray(leaf, float), posinf=0, neginf=0) for leaf in leaves]
+def _arrays(path: Path) -> dict[str, np.ndarray]:
+    try:
+        with path.open("rb") as file:
+            return dict(np.load(file, allow_pickle=False))
+    except (FileNotFoundError, ValueError, EOFError, zipfile.BadZipFile) as error:
+        raise ValueError(f"{path} is missing or damaged: use a new folder") from error
 
 
-def _probe(array: np.ndarray) -> tuple[float, float]:
-    """A sum that feels each entry's sign and place, and the size to judge it by."""
-    entries = np.arcsinh(np.nan_to_num(array.ravel()))  # So that a huge one hides no other.
-    return entries @ np.sin(np.arange(1, entries.size + 1) ** 1.5), float(np.linalg.norm(entries))
-
-
-def _trial_run(settings: Settings, parameters: PyTree) -> np.ndarray:
-    """The user's optimiser is a closure, so it is known by the steps that it takes."""
-    if (optimiser := settings.optimizer) is None:
-        return np.zeros(0)
-
-    def step(state: Any, count: Array) -> tuple[Any, Array]:
-        def wave(leaf: Array) -> Array:
-            places = jnp.arange(leaf.size).reshape(leaf.shape) % 7
-            return (jnp.sin(places + count % 11) * 10.0 ** (count % 3 - 1)).astype(leaf.dtype)
-
-        updates, state = optimiser.update(jax.tree.map(wave, parameters), state, parameters)
-        return state, jnp.log(optax.tree.norm(updates) + 1e-30)
-
-    with jax.numpy_dtype_promotion("standard"):
-        counts = jnp.arange(settings.chosen("steps"))
-        return np.asarray(lax.scan(step, optimiser.init(parameters), counts)[1], float)
-
-
-def _fingerprint(settings: Settings, arrays: list[np.ndarray]) -> str:
-    """Of the options, and of each array's shape and size. Its last digits may differ by device."""
-    ignored = ("defaults", "origin", "optimizer", "drop_infeasible", "checkpoints", "progress")
-    given = {k: v for k, v in vars(settings).items() if k not in ignored and v not in (None, False)}
-    options = {name: qualified_name(v) if callable(v) else v for name, v in given.items()}
-    shapes, sizes = [a.shape for a in arrays], [f"{np.abs(a).sum():.4g}" for a in arrays]
-    return hashlib.sha256(repr((sorted(options.items()), shapes, sizes)).encode()).hexdigest()
+def _for_numpy(leaf: Any) -> np.ndarray:
+    array = np.asarray(leaf)
+    return array.astype(np.float32) if array.dtype.kind == "V" else array  # It has no bfloat16.

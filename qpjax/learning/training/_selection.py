@@ -12,8 +12,10 @@ from jaxtyping import PyTree
 from qpjax.learning.methods import METHODS, Projector, Trainable
 from qpjax.learning.report import CurvePoint
 from qpjax.learning.settings import Settings
+from qpjax.learning.training._checkpoints import Checkpoints, PhaseStore
+from qpjax.learning.training._identity import Phase
 from qpjax.learning.training._objective import TrainingLoss
-from qpjax.learning.training._trainer import Split, Store, Trainer
+from qpjax.learning.training._trainer import Split, Trainer
 from qpjax.problem import QP, has_definite_hessian, varying_fields
 from qpjax.solvers import Options
 
@@ -30,7 +32,9 @@ class Learned(NamedTuple):
     best: CurvePoint | None = None
 
 
-def select_and_refit(trainable: Trainable, settings: Settings) -> Learned:
+def select_and_refit(
+    trainable: Trainable, settings: Settings, checkpoints: Checkpoints | None
+) -> Learned:
     examples, settings = trainable.examples, dataclasses.replace(settings, gamma=trainable.gamma)
     rng = np.random.default_rng(settings.seed)
     orders = [rng.permutation(len(group.optima)) for group in examples]
@@ -71,7 +75,10 @@ def select_and_refit(trainable: Trainable, settings: Settings) -> Learned:
     def train(splits: list[tuple[np.ndarray, np.ndarray]], label: str, stop: int | None) -> Any:
         parameters, fixed = trainable.start(splits[0][0])
         groups = [Split((e, fixed), *split) for e, split in zip(examples, splits, strict=True)]
-        store = _store(settings, label, parameters, groups, loss)
+        store = None
+        if checkpoints is not None:
+            first_loss = _first_loss(settings, parameters, groups, loss)
+            store = PhaseStore(checkpoints, Phase(label, settings, parameters, groups, first_loss))
         trained = trainer.train(parameters, groups, label=label, stop=stop, store=store)
         return trainable.finish(trained.parameters, fixed), trained
 
@@ -85,19 +92,14 @@ def select_and_refit(trainable: Trainable, settings: Settings) -> Learned:
     return Learned(projector, selected.curve, selected.best)
 
 
-def _store(
-    settings: Settings, label: str, parameters: PyTree, groups: list[Split], loss: TrainingLoss
-) -> Store | None:
-    if settings.checkpoints is None:
-        return None
-    from qpjax.learning.training._checkpoints import Checkpoints
-
-    def first_loss() -> Any:
-        pair = jnp.zeros(2, jnp.int32)
-        return jax.jit(loss)(parameters, groups[0].data, pair, jnp.zeros(())).selected
-
-    is_own = callable(settings.loss) or settings.method not in METHODS
-    return Checkpoints(settings, label, parameters, groups, first_loss() if is_own else 0.0)
+def _first_loss(
+    settings: Settings, parameters: PyTree, groups: list[Split], loss: TrainingLoss
+) -> float:
+    """Zero unless the loss or the module is the user's."""
+    if not callable(settings.loss) and settings.method in METHODS:
+        return 0.0
+    pair = jnp.zeros(2, jnp.int32)
+    return float(jax.jit(loss)(parameters, groups[0].data, pair, jnp.zeros(())).selected)
 
 
 def _stays_definite(problems: QP, k: int, gamma: float | None) -> bool:

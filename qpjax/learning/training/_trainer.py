@@ -54,7 +54,7 @@ class Progress(NamedTuple):
 
 
 class Store(Protocol):
-    def latest(self, like: Progress) -> Progress: ...
+    def latest(self, start: Progress, validation_loss: Callable[[PyTree], float]) -> Progress: ...
     def save(self, block: int, progress: Progress) -> None: ...
 
 
@@ -94,8 +94,11 @@ class Trainer:
         stop = self.steps if stop is None else stop
         ends = [*range(0, stop, self._block_size), stop]
         curve = np.full((len(ends), 3), np.nan)
-        state = Progress(parameters, self.optimiser.init(parameters), parameters, curve)
-        state = state if store is None else store.latest(state)
+        state = start = Progress(parameters, self.optimiser.init(parameters), parameters, curve)
+        if store is not None:
+            state = store.latest(
+                start, lambda p: self._means((p, start.optimiser_state), groups)[0]
+            )
         done = int(np.sum(~np.isnan(state.curve[:, 0])))
         silent = not self.progress or jax.process_index() > 0
         initial = ends[max(done - 1, 0)]
@@ -130,12 +133,16 @@ class Trainer:
                 batches[:, :plain, 1] = batches[:, :plain, 0]
                 carry, _ = self._run(carry, group.data, batches, start, stride)
 
-        scores = np.hstack([self._validate(carry, group) for group in groups])
-        loss, gap = np.nan_to_num(scores.mean(axis=1), nan=np.inf)
+        loss, gap = self._means(carry, groups)
         improved = block == 0 or loss < np.min(state.curve[:block, 2])
         curve = state.curve.copy()
         curve[block] = ends[block], gap, loss
         return Progress(*carry, carry[0] if improved else state.best_parameters, curve)
+
+    def _means(self, carry: Any, groups: Sequence[Split]) -> Float[np.ndarray, " 2"]:
+        """The validation loss and gap."""
+        scores = np.hstack([self._validate(carry, group) for group in groups])
+        return np.nan_to_num(scores.mean(axis=1), nan=np.inf)
 
     def _validate(self, carry: Any, group: Split) -> Float[np.ndarray, "2 validation"]:
         count = len(group.validation)
