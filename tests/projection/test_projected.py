@@ -5,6 +5,7 @@ import daqp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from reference import M, N, dense_hessian, piqp_solve, random_fields, stationarity
 
@@ -148,3 +149,19 @@ def test_a_basis_of_the_wrong_shape_is_named(batch, shape):
 def test_a_huge_coefficient_outside_the_subspace_does_not_hide_its_row():
     qp = qpjax.QP(np.eye(2), [0, -10], [[1e7, 1]], [1])
     np.testing.assert_allclose(qpjax.solve_projected([[0], [1]], qp).x, [0, 1], atol=1e-6)
+
+
+def test_a_scan_of_adam_steps_is_a_small_program():
+    """The solvers in JAX would make it many times as long, and as slow to compile."""
+    qp, adam = qpjax.families.control(16, inputs=3, horizon=6), optax.adam(1e-2)
+
+    def step(state, _):
+        gradient = jax.grad(lambda P: qpjax.projected_loss(P, qp).mean())(state[0])
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes integers and floats.
+            updates, moments = adam.update(gradient, state[1])
+        return (state[0] + updates, moments), None
+
+    train = jax.jit(lambda P: jax.lax.scan(step, (P, adam.init(P)), length=100)[0][0])
+    program = train.lower(jnp.eye(18, 3)).as_text()
+    assert program.count("stablehlo.while") <= 2  # The scan, and Gram-Schmidt on P.
+    assert len(program.splitlines()) < 1500
