@@ -33,8 +33,9 @@ from qpjax.solvers._options import Options, Solver
 from qpjax.solvers._piqp import Piqp
 from qpjax.solvers._precision import Tolerances, full_precision, tolerances
 from qpjax.solvers._race import FullSolvers, race, solve_each
-from qpjax.solvers._session import Session, is_dense
+from qpjax.solvers._session import Found, Session, is_dense
 from qpjax.solvers._solve import Smoothing, check_warm_start, solve, solve_one
 from qpjax.solvers._storage import suitably_stored
 from qpjax.solvers._termination import is_lost_in_rounding
 from qpjax.solvers._tracing import in_a_trace, is_traced
+from qpjax.solvers._verifying import proven, verified

@@ -16,7 +16,6 @@ from qpjax.problem import (
     Sparse,
     Status,
     amended,
-    block_sizes,
     on_pattern,
     positions,
     restricted,
@@ -27,8 +26,9 @@ from qpjax.problem import (
 from qpjax.solvers._core import accuracy_for
 from qpjax.solvers._on_host import HostSolver, stacked
 from qpjax.solvers._options import Options
-from qpjax.solvers._race import solve_each
+from qpjax.solvers._race import claimed_answers
 from qpjax.solvers._tracing import in_a_trace
+from qpjax.solvers._verifying import checked_in_core
 
 _FAILED_VALUES = np.full(len(Status), np.nan)
 _FAILED_VALUES[[Status.INFEASIBLE, Status.UNBOUNDED]] = np.inf, -np.inf
@@ -101,13 +101,8 @@ def finish_on_host(
     if not len(stuck := np.flatnonzero(found.status >= Status.ITERATION_LIMIT)):
         return
     part = taken(jax.tree.map(np.asarray, qp), stuck)
-    outcome: Any = stacked(solve_each(part, range(len(stuck)), solvers))
-    of_A, of_lb, of_ub, of_A_eq = np.split(outcome.z, np.cumsum(block_sizes(qp))[:-1], axis=1)
-    point = (v if v.size else None for v in (outcome.x, of_A, of_A_eq, of_lb, of_ub))
-    start: Any = native.Found(*point, *[None] * 5)
-    plan = native.checking_plan(native.Form.of(part))
-    again = native.call_directly([plan], part, accuracy, start)
-    again.status[outcome.status != 0] = outcome.status[outcome.status != 0]
+    outcome = stacked(claimed_answers(part, range(len(stuck)), solvers))
+    again = checked_in_core(part, outcome, accuracy)
     for whole, rows in zip(found[:-1], again, strict=False):
         if whole is not None:
             whole[stuck] = rows

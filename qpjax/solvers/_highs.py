@@ -26,6 +26,7 @@ class Highs:
     def __init__(self, *, warm: bool = True, strict: bool = True, seconds: float = np.inf) -> None:
         self._warm, self._strict, self._seconds = warm, strict, seconds
         self._matrices: Matrices | None = None
+        self._region: list[np.ndarray] = []
         self._highs: Any = None
 
     def __call__(self, form: SparseForm) -> Found:
@@ -76,7 +77,12 @@ class Highs:
             highs.passHessian(n, Q.nnz, _TRIANGULAR, Q.indptr, Q.indices, Q.data / unit)
             limit = _QP_ITERATIONS_PER_ROW_AND_COLUMN * (n + len(lower))
             highs.setOptionValue("qp_iteration_limit", limit)
-        if self._warm and basis.valid:  # HiGHS refuses a start of another size, and starts cold.
+        # Its QP method takes a start to be feasible, and calls whatever follows from it optimal.
+        region = [form.lb, form.ub, lower, upper, rows.indptr, rows.indices, rows.data]
+        is_feasible = all(map(np.array_equal, region, self._region))
+        self._region = region
+        # HiGHS refuses a start of another size, and starts cold.
+        if self._warm and basis.valid and (is_feasible or not Q.nnz):
             if Q.nnz:
                 highs.setSolution(start)
             highs.setBasis(basis)

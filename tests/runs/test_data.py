@@ -1,6 +1,7 @@
 """Instances, their optima and their origin, with full solvers that need no compiling."""
 
 import sys
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -9,11 +10,12 @@ from reference import piqp_optima, random_fields
 import qpjax
 from qpjax import families
 from qpjax.runs.config._keys import Data
-from qpjax.runs.data import _dataset
+from qpjax.runs.data import _dataset, _full_solvers
 from qpjax.runs.data._dataset import load_dataset
 from qpjax.runs.data._full_solvers import Points, prepare
 from qpjax.runs.data._stated_origin import interior_point
 from qpjax.runs.run._measure import measure, origin_gap
+from qpjax.solvers import Found, Piqp, _on_host, _race, _verifying, race, solve_each
 
 RAY = "Minimize\n cost: x + y\nSubject To\n least: x + y >= 1\nBounds\n y <= 5\nEnd\n"
 FAMILIES = {
@@ -90,7 +92,7 @@ def test_a_users_function_may_give_instances_of_several_sizes(tmp_path, monkeypa
     monkeypatch.setattr(sys, "path", list(sys.path))
     data = Data(family="my_boxes:boxes", options={"top": 3}, train=2, test=2)
     load_dataset(data, "highs_warm", cache=tmp_path / "cache")
-    monkeypatch.setattr(_dataset, "prepare", None)  # The second time, nothing is solved.
+    monkeypatch.setattr(_dataset, "Peer", None)  # The second time, nothing is solved.
     dataset = load_dataset(data, "highs_warm", cache=tmp_path / "cache")
     assert [x.tolist() for x in dataset.test_x] == [[3], [3, 3]]
 
@@ -115,3 +117,75 @@ def test_a_family_s_file_is_found_in_the_folder_packed_or_not(tmp_path):
     np.testing.assert_allclose(dataset.test.c, qpjax.families.battery(3, load=load, hours=3).c[2:])
     with pytest.raises(FileNotFoundError, match=r"data.options.load is load.csv.*data.folder=DIR"):
         load_dataset(Data(**keys), "piqp")
+
+
+def moving_limits():
+    rng = np.random.default_rng(0)
+    A, Q, c = rng.normal(size=(4, 6)), np.diag(rng.uniform(1, 2, 6)), 3 * rng.normal(size=6)
+    return qpjax.QP(Q, c, A, rng.uniform(0.1, 1, (24, 4)), lb=-1, ub=1)
+
+
+@pytest.mark.parametrize("field", ["b", "lb", "A", "c"])
+def test_warm_highs_solves_qps_whose_last_answer_is_no_longer_feasible(field):
+    one, rng = moving_limits()[0], np.random.default_rng(1)
+    values = np.asarray(getattr(one, field))
+    qp = one.replace(**{field: values * rng.uniform(0.2, 1.5, (24, *values.shape))})
+    x, status = prepare("highs_warm", qp)()
+    assert not status.any()
+    np.testing.assert_allclose(qp.objective(np.stack(x)), piqp_optima(qp), rtol=1e-6)
+    assert qp.violation(np.stack(x)).max() < 1e-7
+
+
+def test_a_right_answer_counts_whatever_its_multipliers(monkeypatch):
+    def without_multipliers(form):
+        x, *duals = (found := Piqp()(form)).point
+        return found._replace(point=(x, *(0 * z for z in duals)))
+
+    monkeypatch.setitem(_full_solvers._SESSIONS, "piqp", lambda: without_multipliers)
+    assert not prepare("piqp", moving_limits())().status.any()
+
+
+def stale():
+    """A solver that gives its first answer to every instance."""
+    first = []
+    return lambda form: first.append(Piqp()(form)) or first[0]
+
+
+def defeatist():
+    return lambda _: Found(qpjax.Status.INFEASIBLE)
+
+
+@pytest.mark.parametrize(
+    ("peer", "is_right_once", "has_core"),
+    [(stale, True, True), (stale, True, False), (defeatist, False, True)],
+)
+def test_a_peer_s_word_is_never_taken(peer, is_right_once, has_core, monkeypatch):
+    qp = moving_limits()
+    for module in (_race, _verifying) * (not has_core):
+        monkeypatch.setattr(module, "native", Mock(is_available=lambda: False))
+    monkeypatch.setitem(_full_solvers._SESSIONS, "highs", peer)
+    monkeypatch.setitem(_on_host.SESSIONS, "PIQP", peer)
+    x, status = prepare("highs", qp)()
+    solved, x = status == qpjax.Status.SOLVED, np.stack(x)
+    assert solved[0] == is_right_once
+    np.testing.assert_allclose(qp.objective(x)[solved], piqp_optima(qp)[solved], rtol=1e-6)
+    assert np.all(qp.violation(x)[solved] < 1e-7)
+    assert race(qp).order == ("DAQP", "PIQP")
+    optima = _dataset._solved(qp, "highs", 8).x
+    labels = [outcome.x for outcome in solve_each(qp, range(24), ["PIQP"])]
+    for x in (optima, labels):
+        np.testing.assert_allclose(qp.objective(np.stack(x)), piqp_optima(qp), rtol=1e-7)
+
+
+@pytest.mark.parametrize("solver", ["highs", "piqp"])
+@pytest.mark.parametrize(
+    ("change", "status"),
+    [
+        ({"lb": 2.0}, "INFEASIBLE"),
+        ({"Q": -np.eye(6)}, "NON_CONVEX"),
+        ({"c": np.full(6, np.nan)}, "INVALID_DATA"),
+    ],
+)
+def test_an_instance_with_no_optimum_gets_none(solver, change, status):
+    found = _dataset._solved(moving_limits()[:2].replace(**change), solver, 2)
+    assert found.status.tolist() == [qpjax.Status[status]] * 2

@@ -2,9 +2,11 @@
 
 import contextlib
 import csv
+import functools
 import io
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -164,6 +166,28 @@ def test_a_live_run_or_other_files_are_refused(config, tmp_path):
         assert "in use by a live run" in call("run", config, "--out", tmp_path)[2]
     (tmp_path / "config.toml").write_text(CONFIG)
     assert "not a run's" in call("run", config, "--out", tmp_path)[2]
+
+
+def test_an_unfinished_run_allows_for_rounding_but_not_for_other_instances(
+    config, finished, tmp_path, monkeypatch
+):
+    folder, control = shutil.copytree(finished[0], tmp_path / "moved"), qpjax.families.control
+    (folder / "metrics.json").unlink()
+
+    def resume(change):
+        @functools.wraps(control)
+        def changed(count, **options):
+            qp = control(count, **options)
+            return qp.replace(c=np.asarray(qp.c) + change * np.eye(count)[:, -1:])
+
+        monkeypatch.setattr(qpjax.families, "control", changed)
+        return call("run", config, "--out", folder)
+
+    assert "other instances" in resume(1e-3)[2]
+    assert resume(1e-13)[0] == 0
+    theirs, ours = (RunFolder(path).metrics() for path in (finished[0], folder))
+    assert ours.curve == theirs.curve
+    assert ours.model.gaps == pytest.approx(theirs.model.gaps, abs=1e-9)
 
 
 def test_a_run_that_could_not_start_leaves_its_folder_free(config, tmp_path):

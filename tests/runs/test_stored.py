@@ -38,8 +38,7 @@ def test_stored_checkpoints_are_resumed(sweep, monkeypatch):
     expected = json.loads((run / "metrics.json").read_text())
     (run / "metrics.json").unlink()
     # Another machine's generator may differ in the last bit.
-    digest = json.loads((run / "run.json").read_text())["data_digest"]
-    monkeypatch.setattr(_dataset, "digest_of", lambda *_: digest)
+    monkeypatch.setattr(_dataset, "digest_of", lambda *_: "other")
     monkeypatch.delattr(Trainer, "_advance")  # Every step must come from the checkpoints.
     assert main(["run", str(run / "config.toml"), "--out", str(run)]) == 0
     found = json.loads((run / "metrics.json").read_text())

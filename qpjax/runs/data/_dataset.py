@@ -12,16 +12,18 @@ import numpy as np
 from jaxtyping import Float
 
 from qpjax._atomic import atomic_file
+from qpjax.learning import Probe, probes_of
 from qpjax.problem import Status
 from qpjax.runs.config import Data, FullSolver
 from qpjax.runs.data._digest import digest_of
-from qpjax.runs.data._full_solvers import Points, as_points, prepare
+from qpjax.runs.data._full_solvers import Peer, Points, as_points, prepare
 from qpjax.runs.data._source import Problems, Source, open_source, size, take
 from qpjax.runs.data._stated_origin import stated_origin
+from qpjax.solvers import proven
 
 # Redrawing gives up if fewer than one instance in this many has an optimum.
 _MOST_DRAWS_PER_INSTANCE = 10
-_CACHE_VERSION = 2  # Optima of version 1 may be wrong, and are found again.
+_CACHE_VERSION = 3  # Optima of earlier versions may be wrong, and are found again.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -35,6 +37,7 @@ class Dataset:
     variable_names: tuple[str, ...] | None
     redrawn: int
     digest: str
+    probes: dict[str, Probe]  # Unlike the digest, they allow for rounding.
 
     def with_first(self, count: int | None) -> "Dataset":
         """The same test instances, and only the first training instances."""
@@ -79,17 +82,31 @@ def load_dataset(data: Data, solver: FullSolver, *, cache: Path | None = None) -
         variable_names=source.variable_names,
         redrawn=int(test[-1]) + 1 - wanted,
         digest=digest,
+        probes=probes_of(instances if isinstance(instances, list) else [instances]),
     )
 
 
 def _solved(instances: Problems, solver: FullSolver, block: int) -> Points:
+    """Our solver takes over wherever a peer errs, fails, or says that there is no optimum."""
+    print(f"Solving {size(instances)} instances in full, with {solver}", file=sys.stderr)
+    if solver == "qpjax":
+        return _solved_by_us(instances, block)
+    x, status = Peer(solver, instances, proven)()
+    if len(rest := np.flatnonzero(status)):
+        found = _solved_by_us(take(instances, rest), len(rest))
+        x, status[rest] = list(x), found.status
+        for index, point in zip(rest, found.x, strict=True):
+            x[index] = point
+    return Points(x, status)
+
+
+def _solved_by_us(instances: Problems, block: int) -> Points:
     """Blocks of the test set's size let the timing of our solver reuse this compilation."""
+    if isinstance(instances, list):
+        return as_points(prepare("qpjax", instances)())
     count = size(instances)
-    print(f"Solving {count} instances in full, with {solver}", file=sys.stderr)
-    if solver != "qpjax" or isinstance(instances, list):
-        return as_points(prepare(solver, instances)())
     blocks = np.resize(np.arange(count), (math.ceil(count / block), block))
-    parts = [as_points(prepare(solver, instances[indices])()) for indices in blocks]
+    parts = [as_points(prepare("qpjax", instances[indices])()) for indices in blocks]
     x, status = (np.concatenate(field)[:count] for field in zip(*parts, strict=True))
     return Points(list(x), status)
 
@@ -117,6 +134,6 @@ def _require_optima(points: Points, source: Source, solver: FullSolver, *, redra
     others = f" (and {failed.size - 1} more)" if failed.size > 1 else ""
     status = Status(points.status[first])
     if status in (Status.ITERATION_LIMIT, Status.ILL_CONDITIONED):
-        raise ValueError(f"{name}{others}: {solver} failed to solve it; try another solver.full")
+        raise ValueError(f"{name}{others}: no solver could finish it; try another solver.full")
     advice = "; data.redraw = true replaces it" if has_none[first] and not source.names else ""
     raise ValueError(f"{name}{others}: {status.message}{advice}")

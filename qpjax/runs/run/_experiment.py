@@ -99,7 +99,7 @@ def _work(config: Config, folder: RunFolder, sweep: SharedWork | None, draw: Dra
     dataset, full, peers = shared.yardsticks(config)
     dataset = dataset.with_first(config.training.instances)
     baselines = _suitable_baselines(config, dataset)
-    on_first(lambda: folder.begin(config, dataset.digest))
+    on_first(lambda: folder.begin(config, dataset))
     progress = sweep is None and is_first()
 
     def say(doing: str) -> None:

@@ -6,6 +6,7 @@ import importlib.metadata
 import json
 import platform
 import shutil
+import sys
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ import jax
 import tomli_w
 
 from qpjax._atomic import atomic_file
+from qpjax.learning import first_change
 from qpjax.runs.config import (
     FORMAT_VERSION,
     Config,
@@ -24,6 +26,7 @@ from qpjax.runs.config import (
     require_known_version,
     to_table,
 )
+from qpjax.runs.data import Dataset
 from qpjax.runs.run._metrics import Metrics
 
 LOCK = ".qpjax.lock"
@@ -82,22 +85,37 @@ class RunFolder:
         with held:
             yield
 
-    def begin(self, config: Config, data_digest: str) -> None:
+    def begin(self, config: Config, dataset: Dataset) -> None:
         """Claims the folder, or clears what a killed run of this config left half done."""
         if self._record.is_file():
-            if read_json(self._record, "data_digest")["data_digest"] != data_digest:
-                raise FileExistsError(
-                    f"{self.path} holds an unfinished run on other instances, so its files or "
-                    "family have changed: choose another --out, or remove it"
-                )
+            self._require_same_instances(config, dataset)
         else:
-            record = {"config": to_table(config), "seed": config.seed, "data_digest": data_digest}
+            record = {"config": to_table(config), "seed": config.seed}
+            record |= {"data_digest": dataset.digest, "data_probes": dataset.probes}
             write_json(self._record, record | environment())
         for leftover in (self.model, *self.path.glob(".qpjax-*")):
             shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink(missing_ok=True)
         with atomic_file(self.path / "config.toml", overwrite=True) as temporary:
             text = tomli_w.dumps({"format_version": FORMAT_VERSION, **to_table(config)})
             temporary.write_text(text, encoding="utf-8")
+
+    def _require_same_instances(self, config: Config, dataset: Dataset) -> None:
+        record = read_json(self._record, "data_digest")
+        if record["data_digest"] == dataset.digest:
+            return
+        # Files read the same everywhere, but what a family computes may differ in its last bits.
+        probes = record.get("data_probes")
+        if not config.data.family or (probes and first_change(probes, dataset.probes)):
+            raise FileExistsError(
+                f"{self.path} holds an unfinished run on other instances, so its files or "
+                "family have changed: choose another --out, or remove it"
+            )
+        if not probes:  # Its checkpoints are all that is used again, and they check for themselves.
+            print(
+                f"{self.path} is from an older release, and its instances differ from these, if "
+                "only by rounding. If you have changed the family, choose another --out.",
+                file=sys.stderr,
+            )
 
     def release_if_empty(self) -> None:
         """A run that failed with nothing to keep leaves its folder free for a mended config."""

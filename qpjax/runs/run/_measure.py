@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from qpjax.learning import relative_gap
 from qpjax.problem import QP, Status
-from qpjax.runs.data import Dataset, Points, Problems, as_points, size
+from qpjax.runs.data import Dataset, Peer, Points, Problems, as_points, size
 
 _LONG_PASS_SECONDS = 2.0
 
@@ -77,7 +77,7 @@ def _timed(solve: Callable[[], Any]) -> tuple[Any, float]:
     answer = solve()
     if not isinstance(answer, Points):
         jax.block_until_ready(answer)
-    return answer, time.perf_counter() - start
+    return answer, solve.seconds if isinstance(solve, Peer) else time.perf_counter() - start
 
 
 def _fallback_share(answer: Any) -> float:
