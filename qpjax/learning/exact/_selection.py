@@ -1,5 +1,6 @@
 """Deciding which forms of the exact method have a chance, and are worth building and timing."""
 
+import functools
 import itertools
 from collections.abc import Iterator
 
@@ -29,12 +30,12 @@ def trials(bench: Bench, seen: Observations, *, faces_only: bool) -> Iterator[Tr
     if not native.is_available():
         yield _untimed(bench, seen, wide)
         return
-    best = untrained = np.inf
+    best, untrained = np.inf, functools.cache(lambda: _untrained_seconds(bench))
     if wide is not None:
         k = float(faces.sizing.unknowns(seen, wide).mean())
+        to_beat = np.inf if faces_only else bench.full_seconds
         if k > _MANY_UNKNOWNS and not faces_only:
-            untrained = _untrained_seconds(bench)
-        to_beat = np.inf if faces_only else min(bench.full_seconds, 3 * untrained)
+            to_beat = min(to_beat, 3 * untrained())
         seconds = _SECONDS_PER_ENTRY * k**2 * max(k, int(np.sum(seen.remoteness() == 0)))
         # Splitting steps alone meet bounds exactly, but rows only in the limit.
         alone = k > _MANY_UNKNOWNS and seen.constraints.count == seen.first.n
@@ -48,7 +49,7 @@ def trials(bench: Bench, seen: Observations, *, faces_only: bool) -> Iterator[Tr
     if native.outgrows_lanes(bench.validation.form):
         if best > bench.full_seconds:
             yield from sparse_trials(bench.with_few(_PROBE), seen)
-    elif best == np.inf or min(untrained, _untrained_seconds(bench)) < _OVER_UNTRAINED * best:
+    elif best == np.inf or untrained() < _OVER_UNTRAINED * best:
         yield from sparse_trials(bench, seen)
 
 
