@@ -79,7 +79,7 @@ static mask is_ray(Verifier *verifier, const Problem *problem, const Units *unit
         error = greater(error, only(is_finite(limit_at(problem, i, d[i])),
                                     absolute(d[i]) / at(units->value, i)));
     /* The size of the curvature's terms, which for F are not on the diagonal. */
-    real bend_terms = stiffest * length * length, *sizes = verifier->row_noise;
+    real bend_terms = stiffest * length * length, *sizes = verifier->row_sizes;
     for (int j = 0; j < n; j++)
         sizes[j] = absolute(d[j]);
     evaluate_rows(problem, KEPT, ABSOLUTE, sizes);

@@ -42,6 +42,40 @@ INLINE real entry_of(const double *shared, const real *own, ptrdiff_t k, Entries
     return kind == ABSOLUTE ? absolute(entry) : entry;
 }
 
+/* A walk over the rows that have entries, for work that is no product. */
+typedef struct {
+    const Matrix *matrix;
+    const int32_t *columns;
+    int number, length, height;
+    int tile, within;
+    ptrdiff_t tile_start;
+} Row;
+
+INLINE Row before_rows(const Matrix *matrix)
+{
+    return (Row){.matrix = matrix, .columns = matrix->columns};
+}
+
+INLINE int next_row(Row *row)
+{
+    row->number++;
+    if (++row->within < row->height)
+        return 1;
+    if (row->tile == row->matrix->tile_count)
+        return 0;
+    const Tile tile = row->matrix->tiles[row->tile++];
+    row->tile_start += row->length * row->height;
+    row->columns += row->length;
+    row->number = tile.row, row->length = tile.width, row->height = tile.height, row->within = 0;
+    return 1;
+}
+
+INLINE real coefficient(const Row *row, int k)
+{
+    const ptrdiff_t place = row->tile_start + k * row->height + row->within;
+    return entry_of(row->matrix->shared, row->matrix->own, place, SIGNED);
+}
+
 #ifdef ONE_LANE
 /* With no instances side by side, a vector holds a tile's neighbouring rows. */
 enum { PARTS = TILE / WIDTH };

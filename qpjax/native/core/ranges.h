@@ -14,26 +14,13 @@ typedef struct {
     real *lower, *upper;
 } Ranges;
 
-/* A row's entries, with one `step` apart from `first` on. */
-typedef struct {
-    const Matrix *matrix;
-    const int32_t *columns;
-    ptrdiff_t first, step;
-    int length;
-} Row;
-
-INLINE real coefficient(Row row, int k, double sign)
-{
-    return sign * entry_of(row.matrix->shared, row.matrix->own, row.first + k * row.step, SIGNED);
-}
-
 /* From `sign` times the row <= limit. No term can rise from its least by more than their sum can.
  */
 static void tighten_by_row(const Problem *problem, Row row, double sign, real limit, Ranges ranges)
 {
     real spare = limit, terms = absolute(limit);
     for (int k = 0; k < row.length; k++) {
-        const real entry = coefficient(row, k, sign);
+        const real entry = sign * coefficient(&row, k);
         const real least = only(entry != 0, entry * limit_at(problem, row.columns[k], -entry));
         spare -= least;
         terms += absolute(least);
@@ -41,7 +28,7 @@ static void tighten_by_row(const Problem *problem, Row row, double sign, real li
     spare = greater(spare, ZERO) + ROUNDING * (row.length + 1) * terms;
     for (int k = 0; k < row.length && any(is_finite(spare)); k++) {
         const int j = row.columns[k];
-        const real entry = coefficient(row, k, sign);
+        const real entry = sign * coefficient(&row, k);
         const real end = limit_at(problem, j, -entry) + spare / entry;
         ranges.upper[j] = choose(entry > 0, lesser(ranges.upper[j], end), ranges.upper[j]);
         ranges.lower[j] = choose(entry < 0, greater(ranges.lower[j], end), ranges.lower[j]);
@@ -52,21 +39,13 @@ static void find_ranges(const Problem *problem, Ranges ranges)
 {
     copy(ranges.lower, problem->lower, problem->n);
     copy(ranges.upper, problem->upper, problem->n);
-    for (int block = 0; block < BLOCKS; block++) {
-        const Matrix *matrix = &problem->matrices[block];
-        Row row = {matrix, matrix->columns, 0, 0, 0};
-        for (int t = 0; t < matrix->tile_count && block != FACTORS; t++) {
-            const Tile tile = matrix->tiles[t];
-            row.step = tile.height, row.length = tile.width;
-            for (int k = 0; k < tile.height; k++, row.first++) {
-                const int i = problem->first[block] + tile.row + k;
-                tighten_by_row(problem, row, 1, problem->upper[i], ranges);
-                tighten_by_row(problem, row, -1, -problem->lower[i], ranges);
-            }
-            row.first += (tile.width - 1) * tile.height;
-            row.columns += tile.width;
+    for (int block = 0; block < BLOCKS; block++)
+        for (Row row = before_rows(&problem->matrices[block]);
+             block != FACTORS && next_row(&row);) {
+            const int i = problem->first[block] + row.number;
+            tighten_by_row(problem, row, 1, problem->upper[i], ranges);
+            tighten_by_row(problem, row, -1, -problem->lower[i], ranges);
         }
-    }
 }
 
 #endif

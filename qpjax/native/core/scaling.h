@@ -68,29 +68,20 @@ INLINE real size_of(Sizes sizes, int by_mean)
 INLINE void weigh_rows(const Problem *problem, int block, const int by_mean, const real *units,
                        real per_limit, Sizes *columns)
 {
-    const Matrix *matrix = &problem->matrices[block];
-    const int32_t *used = matrix->columns;
-    ptrdiff_t first = 0;
-    for (int t = 0; t < matrix->tile_count; t++) {
-        const Tile tile = matrix->tiles[t];
-        for (int i = 0; i < tile.height; i++) {
-            const real limit =
-                by_mean ? nearer_limit(problem, problem->first[block] + tile.row + i) * per_limit
-                        : ZERO;
-            Sizes row = {0};
-            real inverse = ZERO;
-            for (int pass = 0; pass < 2; pass++) {
-                for (int j = 0; j < tile.width; j++) {
-                    real size = units[used[j]] * entry_of(matrix->shared, matrix->own,
-                                                          first + j * tile.height + i, ABSOLUTE);
-                    note(pass ? &columns[used[j]] : &row, pass ? size * inverse : size, by_mean);
-                }
-                note(pass ? &columns[problem->n] : &row, pass ? limit * inverse : limit, by_mean);
-                inverse = pass ? inverse : 1 / size_of(row, by_mean);
+    for (Row row = before_rows(&problem->matrices[block]); next_row(&row);) {
+        const real limit =
+            by_mean ? nearer_limit(problem, problem->first[block] + row.number) * per_limit : ZERO;
+        Sizes own = {0};
+        real inverse = ZERO;
+        for (int pass = 0; pass < 2; pass++) {
+            for (int k = 0; k < row.length; k++) {
+                const int j = row.columns[k];
+                const real size = units[j] * absolute(coefficient(&row, k));
+                note(pass ? &columns[j] : &own, pass ? size * inverse : size, by_mean);
             }
+            note(pass ? &columns[problem->n] : &own, pass ? limit * inverse : limit, by_mean);
+            inverse = pass ? inverse : 1 / size_of(own, by_mean);
         }
-        used += tile.width;
-        first += tile.width * tile.height;
     }
 }
 

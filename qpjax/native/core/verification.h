@@ -20,6 +20,7 @@
 
 static const double NOISE = 2e-12;     /* Rounding error, as a share of the ordinary size. */
 static const double MOST_EXTENT = 1e3; /* Times an ordinary size. A larger x excuses no more. */
+static const double MOST_NOISE = 100;  /* Times the share of its terms that a row may be off by. */
 static const double RUNAWAY = 1e7;     /* Times the farthest limit. */
 
 typedef struct {
@@ -28,7 +29,7 @@ typedef struct {
     Sizes *columns;
     const double *planned_units;
     real *units; /* They even out the matrices. They are found only if an answer needs them. */
-    real *gradient, *objective_gradient, *scratch, *sizes, *noise, *row_noise;
+    real *gradient, *objective_gradient, *scratch, *sizes, *noise, *row_sizes;
     Ranges ranges;
     double tolerance; /* The gap that the caller asked for. */
 } Verifier;
@@ -51,7 +52,7 @@ static void read_verifier(Reader *reader, const Problem *problem, Verifier *veri
     verifier->scratch = reserve_reals(reader, problem->count);
     verifier->sizes = reserve_reals(reader, problem->n);
     verifier->noise = reserve_reals(reader, problem->n);
-    verifier->row_noise = reserve_reals(reader, problem->count);
+    verifier->row_sizes = reserve_reals(reader, problem->count);
     verifier->ranges.lower = reserve_reals(reader, problem->n);
     verifier->ranges.upper = reserve_reals(reader, problem->n);
 }
@@ -97,24 +98,34 @@ static mask block_holds(const Problem *problem, int block, const real *values, c
     return holds;
 }
 
-/* It spares most answers the search for their noise. */
-static int holds_by_terms(Verifier *verifier, const Problem *problem, int block, const real *values,
-                          double relative, mask wanted)
+/* A row may also be off by its variables' noise, and by a limit that is no more than that. It
+ * counts only as far as all of them are small, so that a big M cannot magnify the noise of one. */
+static void allow_for_noise(const Verifier *verifier, const Problem *problem, int block,
+                            const real *values, real *allowed)
 {
-    const int first = problem->first[block];
-    for (int j = 0; j < problem->n; j++)
-        verifier->sizes[j] = relative * absolute(values[j]);
-    fill(verifier->row_noise + first, problem->matrices[block].rows, 0);
-    add_product(&problem->matrices[block], ABSOLUTE, verifier->sizes, verifier->row_noise + first);
-    return !any(wanted & ~block_holds(problem, block, values, verifier->row_noise));
+    for (Row row = before_rows(&problem->matrices[block]); next_row(&row);) {
+        const int i = problem->first[block] + row.number;
+        real terms = ZERO, possible = ZERO, present = ZERO, above_noise = ZERO;
+        for (int k = 0; k < row.length; k++) {
+            const int j = row.columns[k];
+            const real entry = absolute(coefficient(&row, k)), size = absolute(values[j]);
+            terms += entry * size;
+            possible += entry * verifier->noise[j];
+            present += entry * lesser(4 * size, verifier->noise[j]);
+            above_noise += only(entry * size > 0, size / verifier->noise[j]);
+        }
+        const real most = MOST_NOISE * terms / above_noise;
+        const real limit = absolute(limit_at(problem, i, values[i] - problem->upper[i]));
+        allowed[i] += lesser(present, most) + only(limit < lesser(possible, most), limit);
+    }
 }
 
 /* The allowances grow in three steps, since the first costs least and is mostly enough: a share of
- * the row's value, then of its terms, and then a limit that is itself rounding error. */
+ * the row's value, then of its terms, and then the noise. */
 static mask rows_hold(Verifier *verifier, const Problem *problem, const real *values, real size,
                       double relative, mask wanted)
 {
-    real *allowed = verifier->scratch, *noise = verifier->row_noise;
+    real *allowed = verifier->scratch;
     int has_noise = 0;
     for (int block = 0; block < BLOCKS; block++) {
         const int first = problem->first[block], end = problem->first[block + 1];
@@ -122,23 +133,14 @@ static mask rows_hold(Verifier *verifier, const Problem *problem, const real *va
             allowed[i] = relative * absolute(values[i]);
         if (block == FACTORS || !any(wanted & ~block_holds(problem, block, values, allowed)))
             continue;
-        if (!has_noise && holds_by_terms(verifier, problem, block, values, relative, wanted))
-            continue;
-        if (!has_noise++) {
-            find_noise(verifier, problem, values, size, relative);
-            for (int j = 0; j < problem->n; j++)
-                verifier->sizes[j] = relative * absolute(values[j]) +
-                                     lesser(4 * absolute(values[j]), verifier->noise[j]);
-        }
+        for (int j = 0; j < problem->n; j++)
+            verifier->sizes[j] = relative * absolute(values[j]);
         add_product(&problem->matrices[block], ABSOLUTE, verifier->sizes, allowed + first);
         if (!any(wanted & ~block_holds(problem, block, values, allowed)))
             continue;
-        fill(noise + first, end - first, 0);
-        add_product(&problem->matrices[block], ABSOLUTE, verifier->noise, noise + first);
-        for (int i = first; i < end; i++) {
-            real limit = absolute(limit_at(problem, i, values[i] - problem->upper[i]));
-            allowed[i] += only(limit < noise[i], limit);
-        }
+        if (!has_noise++)
+            find_noise(verifier, problem, values, size, relative);
+        allow_for_noise(verifier, problem, block, values, allowed);
         wanted &= block_holds(problem, block, values, allowed);
     }
     return wanted;
