@@ -20,6 +20,7 @@ from qpjax.problem import (
 )
 
 TRACED = "a Solver works outside JAX: inside a trace, use qpjax.solve or model.solve"
+_ONLY_SPARSE = ". It is held densely: to give values alone, set it up as a qpjax.Sparse"
 _BITS = {field.name.lower(): 1 << field for field in native.Field}
 
 
@@ -99,7 +100,10 @@ class Fields:
         if array.shape != shape and (1, *array.shape) != shape:
             is_sparse = isinstance(getattr(self.qp, name, None), Sparse)
             what = "its values have" if is_sparse else "it has"
-            raise ValueError(f"{name} has shape {array.shape}, but in this Solver {what} {shape}")
+            advice = _ONLY_SPARSE if (array.ndim, len(shape)) == (1, 2) else ""
+            raise ValueError(
+                f"{name} has shape {array.shape}, but in this Solver {what} {shape}{advice}"
+            )
         return array
 
 
