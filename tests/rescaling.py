@@ -1,112 +1,31 @@
-"""Ordinary problems in absurd units, judged by HiGHS or PIQP in the ordinary ones.
+"""Every path that can say SOLVED, on the problems of `rescaled_problems`.
 
-`python tests/rescaling.py COUNT` runs so many of each kind on each path, and prints the tally.
+`python tests/rescaling.py FIRST LAST [PATH ...]` runs those seeds, and prints each path's tally.
 """
 
 import collections
-import contextlib
+import functools
+import os
+import subprocess
 import sys
+import tempfile
+from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
-import scipy.optimize
-from reference import piqp_solve
+from exact_forms import every_form
+from export.conftest import Exported
+from rescaled_problems import HAZARDS, Cases, N, family, unrelated
 
 import qpjax
-from qpjax import Status
+from qpjax import faces
 from qpjax.solvers._dispatch import valued
 from qpjax.solvers._host_path import solve_on_host
 
-N, M, P = 8, 10, 3
-KINDS = ("plain", "banned", "big M", "two scales", "rounded", "infeasible", "unbounded")
-DECADES = 6  # Either way, for each row, each variable and the objective.
-
-
-def _ordinary(rng, kind, linear):
-    """A degenerate problem with redundant rows, and the same with its absurd numbers put in."""
-    A, A_eq = (rng.normal(size=(rows, N)) * (rng.random((rows, N)) < 0.6) for rows in (M, P))
-    factor = rng.normal(size=(N, N)) * (np.arange(N) < (0 if linear else rng.integers(1, 2 * N)))
-    if kind == "two scales":  # Two problems side by side.
-        first = np.arange(N) < N // 2
-        A, A_eq = (
-            matrix * (first == (np.arange(len(matrix)) % 2 == 0)[:, None]) for matrix in (A, A_eq)
-        )
-        factor, A_eq[-1], A[-1] = factor * (first[:, None] == first), 2 * A_eq[0], 3 * A[1]
-    else:
-        A_eq[-1], A[-1] = A_eq[0] + A_eq[1], A[0] + A[1]
-    x = rng.uniform(0.5, 2, N) * np.r_[0, 0, rng.random(N - 2) < 0.8]
-    b = A @ x + rng.uniform(0.1, 1, M) * (rng.random(M) < 0.7)
-    plain = {"Q": factor @ factor.T, "c": 2 * rng.normal(size=N), "A": A, "b": b, "A_eq": A_eq}
-    plain |= {"b_eq": A_eq @ x, "lb": np.zeros(N), "ub": np.full(N, 4.0)}
-    if kind == "infeasible":
-        plain["A"][2] = rng.normal(size=N)
-        plain["A"][3], plain["b"][3] = -A[2], -b[2] - 10 ** rng.uniform(-4, 0)
-    if kind == "unbounded":
-        plain["Q"][0], plain["Q"][:, 0], A_eq[:, 0], A[:, 0] = 0, 0, 0, -abs(A[:, 0])
-        plain["c"][0], plain["ub"][0] = -1, np.inf
-    absurd = {name: value.copy() for name, value in plain.items()}
-    if kind == "banned":
-        absurd["c"][:2], plain["ub"][:2] = 10 ** rng.uniform(8, 12), 0
-    if kind == "big M":  # One row is switched off, and the other says x₀ ≤ 0 as soon as x₁ is.
-        absurd["b"][4], plain["b"][4] = 10 ** rng.uniform(6, 15), 1e3
-        absurd["A"][5], plain["A"][5] = np.eye(N)[0] - 1e7 * np.eye(N)[1], np.eye(N)[0]
-        absurd["b"][5] = plain["b"][5] = absurd["ub"][1] = plain["ub"][1] = 0
-    if kind == "rounded":
-        absurd["b_eq"][-1] *= 1 + 2e-9 * rng.uniform(-1, 1)
-    return plain, absurd
-
-
-def _optimum(fields, kind, linear):
-    if kind in ("infeasible", "unbounded"):
-        return np.nan
-    if not linear:
-        for accuracy in (1e-11, 1e-9, 1e-8):  # A degenerate one may not reach the first.
-            with contextlib.suppress(AssertionError):
-                return piqp_solve(qpjax.QP(**fields), accuracy)[1]
-        raise AssertionError("PIQP gives no reference")
-    rows = (fields[name] for name in ("c", "A", "b", "A_eq", "b_eq"))
-    return scipy.optimize.linprog(*rows, np.c_[fields["lb"], fields["ub"]]).fun
-
-
-def cases(seed, count, *, linear, kinds=KINDS):
-    """A batch in absurd units, and a function from its solution to a tally."""
-    rng, rows = np.random.default_rng(seed), []
-    for kind in np.repeat(kinds, count):
-        plain, f = _ordinary(rng, kind, linear)
-        spread = DECADES * rng.integers(2)
-        x, a, e, v = (10 ** rng.uniform(-spread, spread, size) for size in (N, M, P, None))
-        if kind == "two scales":  # No units even these out: one part is a billion times as large.
-            large = np.where(np.arange(N) < N // 2, 1e9, 1)
-            x = x / large
-        scaled = {"Q": v * x[:, None] * f["Q"] * x, "c": v * f["c"] * x, "b": a * f["b"]}
-        scaled |= {"A": a[:, None] * f["A"] * x, "A_eq": e[:, None] * f["A_eq"] * x}
-        scaled |= {"b_eq": e * f["b_eq"], "lb": f["lb"] / x, "ub": f["ub"] / x}
-        if kind == "big M":
-            scaled["b"][4] = min(scaled["b"][4], 1e19)
-        rows.append((kind, plain, scaled, x, v, _optimum(plain, kind, linear)))
-    kinds, plains, scaled, units, values, optima = zip(*rows, strict=True)
-    plain, batch = (
-        qpjax.QP(**{name: np.stack([one[name] for one in some]) for name in some[0]})
-        for some in (plains, scaled)
-    )
-
-    def tally(solution):
-        solution = jax.device_get(solution)
-        errors = np.maximum(
-            abs(solution.value / values - optima) / np.maximum(np.abs(optima), 1),
-            plain.violation(solution.x * units),
-        )
-        found = collections.Counter()
-        for kind, status, error in zip(kinds, solution.status, errors, strict=True):
-            right = Status[kind.upper()] if kind in ("infeasible", "unbounded") else Status.SOLVED
-            # Rounding changes the data, and the reference knows only the data before it.
-            allowed = 1e-4 if kind == "rounded" else 1e-6
-            is_right = status == right and (status != Status.SOLVED or error <= allowed)
-            gave_up = status >= Status.ITERATION_LIMIT
-            found["solved" if is_right else "not solved" if gave_up else "wrong", str(kind)] += 1
-        return found
-
-    return batch.replace(Q=None) if linear else batch, tally
+COUNT, K = 24, 4
+BASELINES = ("pca", "mean", "gaussian", "columns")
+TRAINED = ("shared", "mlp", "descent", "gnn")
 
 
 @jax.jit
@@ -118,23 +37,182 @@ def _on_the_host(batch):
     return jax.vmap(one, (batch.batch_axes,))(batch)
 
 
-PATHS = {
+def _in_a_loop(batch, model=None):
+    fields = {k: v for k, v in vars(jax.device_get(batch)).items() if v is not None}
+    varying = [k for k, v in fields.items() if v.ndim > 1 + (k in ("Q", "A", "A_eq"))]
+    solver = qpjax.Solver(batch[0], model)
+    steps = [solver.solve(**{k: fields[k][i] for k in varying}) for i in range(batch.batch_size)]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *steps)
+
+
+SOLVERS = {
     "default": qpjax.solve,
-    "pure JAX": lambda qp: qpjax.solve(qp, pure_jax=True),
-    "active set": lambda qp: qpjax.solve(qp, solver="active_set"),
-    "interior point": lambda qp: qpjax.solve(qp, solver="interior_point"),
+    "pure JAX": functools.partial(qpjax.solve, pure_jax=True),
+    "active set": functools.partial(qpjax.solve, solver="active_set"),
+    "interior point": functools.partial(qpjax.solve, solver="interior_point"),
+    "osqp": functools.partial(qpjax.solve, solver="osqp", max_iterations=2000),
     "host": _on_the_host,
+    "Solver": _in_a_loop,
 }
 
 
-def share(tally, verdict):
-    return sum(count for (found, _), count in tally.items() if found == verdict)
+class Draw:
+    """One seed's problems. The hazards take turns, and so do LPs and QPs."""
+
+    def __init__(self, seed, *, for_float32=False):
+        self.seed, self._adapt = seed, Cases.for_float32 if for_float32 else lambda cases: cases
+
+    @property
+    def unrelated(self):
+        return self._adapt(_unrelated(self.seed))
+
+    @property
+    def train(self):
+        return self._adapt(_family(self.seed)[0]).batch
+
+    @property
+    def tests(self):
+        return [self._adapt(cases) for cases in _family(self.seed)[1]]
+
+
+@functools.cache
+def _unrelated(seed):
+    return unrelated(np.random.default_rng(seed), 6, linear=seed % 2)
+
+
+@functools.cache
+def _family(seed):
+    kind = HAZARDS[seed % len(HAZARDS)]
+    return family(np.random.default_rng(seed), COUNT, kind, linear=seed % 2)
+
+
+def _untrained(name, draw):
+    cases = draw.unrelated
+    yield (
+        cases,
+        SOLVERS[name](cases.batch),
+        {"tol": 1e-3, "residual": 1e-3} if name == "osqp" else {},
+    )
+
+
+def _forms(draw):
+    """The dictionaries, and then the sparse stages."""
+    train = draw.train
+    with mock.patch.object(faces.sizing, "MOST_CANDIDATES", 0):
+        sparse = every_form(train)
+    return every_form(train, method="face") + sparse
+
+
+def _exact(draw):
+    for model in _forms(draw):
+        for cases in draw.tests:
+            yield cases, model.solve(cases.batch), {"proves": True}
+            yield cases, _in_a_loop(cases.batch, model), {"proves": True}
+
+
+def _exact_in_jax(draw):
+    for model in every_form(draw.train, method="face"):
+        solve = jax.jit(functools.partial(model.solve, pure_jax=True))
+        for cases in draw.tests:
+            yield cases, solve(cases.batch), {"proves": True}
+
+
+def _varying(draw, **options):
+    """A model of instances that share nothing."""
+    cases = draw.unrelated
+    for model in every_form(cases.batch[np.flatnonzero(np.isfinite(cases.optima))]):
+        yield cases, model.solve(cases.batch, **options), {"proves": True}
+
+
+def _cc(folder, *arguments, output):
+    command = [os.environ.get("CC", "cc"), "-I.", *arguments, "-lm", "-o", output]
+    subprocess.run(command, cwd=folder, check=True, capture_output=True)
+    return folder / output
+
+
+def _exported(draw):
+    train, tests = draw.train, draw.tests
+    with tempfile.TemporaryDirectory() as folder:
+        qpjax.fit(train, method="face" if draw.seed % 2 else None, progress=False).export(folder)
+        program = Exported(_cc, Path(folder), [])
+        for cases in tests[:2]:
+            yield cases, program.stream(cases.batch), {"proves": True}
+
+
+def _fitted(method, draw):
+    """A network keeps its first weights: no answer may rest on good ones."""
+    options = {"steps": 0, "batch_size": 4} if method in TRAINED else {}
+    options |= {"hidden": (4,)} if method in TRAINED[1:] else {}
+    k = None if method == "face" else K
+    return qpjax.fit(draw.train, k, method=method, progress=False, **options)
+
+
+def _solved_by(model, draw):
+    for cases in draw.tests:
+        for tol in (1e-3,) if model.method == "face" else (None, 1e-3):
+            yield cases, model.solve(cases.batch, tol=tol), {"tol": tol}
+
+
+def _subspace(method, draw):
+    yield from _solved_by(_fitted(method, draw), draw)
+
+
+def _projected(draw, **options):
+    """Over all of space, so that the optimum is the whole problem's, in bases of all kinds."""
+    cases, rng = draw.unrelated, np.random.default_rng(draw.seed)
+    units, mixing = cases.units.x[..., None], np.linalg.qr(rng.normal(size=(N, N)))[0]
+    for P, tol in ((np.eye(N) / units, 1e-6), (mixing / units, None), (mixing + 0 * units, None)):
+        found = qpjax.solve_projected(P, cases.batch, **options)
+        yield cases, found, {"tol": tol, "is_whole": False}
+
+
+def _in_float32(path, draw):
+    with jax.enable_x64(False):
+        yield from path(Draw(draw.seed, for_float32=True))
+
+
+def _loaded_in_float32(method, draw):
+    draw = Draw(draw.seed, for_float32=True)
+    with tempfile.TemporaryDirectory() as folder:
+        _fitted(method, draw).save(folder)
+        with jax.enable_x64(False):
+            yield from _solved_by(qpjax.load(folder), draw)
+
+
+# From a draw to some cases, each with its solution and what that claims.
+PATHS = {name: functools.partial(_untrained, name) for name in SOLVERS}
+PATHS |= {"exact": _exact, "exact in JAX": _exact_in_jax, "varying": _varying}
+PATHS |= {"varying in JAX": functools.partial(_varying, pure_jax=True), "projected": _projected}
+PATHS |= {method: functools.partial(_subspace, method) for method in BASELINES + TRAINED}
+PATHS |= {f"{name}, float32": functools.partial(_in_float32, path) for name, path in PATHS.items()}
+PATHS |= {
+    f"{method}, loaded": functools.partial(_loaded_in_float32, method)
+    for method in ("face", *BASELINES, *TRAINED)
+}
+PATHS["exported"] = _exported
+
+
+def tally(path, seeds):
+    """By verdict, kind of problem and seed."""
+    found = collections.Counter()
+    for seed in seeds:
+        for cases, solution, claims in PATHS[path](Draw(seed)):
+            found += {(*key, seed): n for key, n in cases.tally(solution, **claims).items()}
+    return found
+
+
+def wrong(found):
+    return {key: count for key, count in found.items() if key[0] not in ("right", "not solved")}
+
+
+def share_right(found):
+    return sum(count for key, count in found.items() if key[0] == "right") / found.total()
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    drawn = [cases(seed, int(sys.argv[1]), linear=seed == 0) for seed in range(2)]
-    for path in sys.argv[2:] or PATHS:
-        found = sum((tally(PATHS[path](batch)) for batch, tally in drawn), collections.Counter())
-        totals = {verdict: share(found, verdict) for verdict in ("solved", "not solved", "wrong")}
-        print(path, totals, {k: v for k, v in found.items() if k[0] != "solved"}, flush=True)
+    for path in sys.argv[3:] or PATHS:
+        found = tally(path, range(int(sys.argv[1]), int(sys.argv[2]) + 1))
+        print(
+            f"{path}: {share_right(found):.1%} of {found.total()} right", wrong(found), flush=True
+        )

@@ -64,5 +64,6 @@ def on_device(tree: PyTree) -> PyTree:
             np.asarray(leaf, jnp.result_type(float), order="C") if leaf.dtype.kind == "f" else leaf
         )
 
-    with jax.ensure_compile_time_eval():
+    # What overflows float32 is infinite, and spoils only a proposal, which is then not verified.
+    with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
         return jax.device_put(jax.tree.map(cast, tree))

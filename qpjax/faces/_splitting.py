@@ -32,7 +32,7 @@ class StepSizes(NamedTuple):
 
     @classmethod
     def plain(cls, log_units: Float[Array, " candidates"]) -> "StepSizes":
-        ones = jnp.ones(SCHEDULE, log_units.dtype)
+        ones = jnp.ones(SCHEDULE, jnp.result_type(log_units))
         return cls(log_units, 1.6 * ones, 0 * ones)
 
 

@@ -10,7 +10,7 @@ from qpjax.projection._projected import (
     squared_distance,
 )
 from qpjax.projection._reduction import ReducedMatrices, Subspace, reduce
-from qpjax.projection._restricted import solve_restricted
+from qpjax.projection._restricted import judged, solve_restricted
 from qpjax.projection._shared_work import CACHEABLE, shared_fields, shared_matrices, vanished_only
 from qpjax.projection._standard_form import to_standard_form
 from qpjax.projection.certificates import (

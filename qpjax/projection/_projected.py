@@ -26,7 +26,7 @@ from qpjax.problem import (
 )
 from qpjax.projection._independence import with_independent_columns
 from qpjax.projection._reduction import Subspace
-from qpjax.projection._restricted import solve_restricted
+from qpjax.projection._restricted import judged, solve_restricted
 from qpjax.solvers import (
     Options,
     Smoothing,
@@ -54,7 +54,9 @@ def solve_projected(
 
     It is closed under `jit`, `vmap`, `grad` and `jvp`, in P, the origin and every field of `qp`.
     P need not have full rank. The status is that of the restricted problem, so INFEASIBLE means
-    that the subspace holds no feasible point.
+    that the subspace holds no feasible point. A solved x is checked against the rows of `qp`, each
+    by its own terms. It is optimal only to the accuracy of the restricted problem, so a P that
+    mixes variables or costs of very different sizes can lose the small ones.
 
     >>> qp = qpjax.QP(jnp.eye(3), [-1.0, -3.0, 0.0], ub=1.5)
     >>> qpjax.solve_projected([[1.0], [1.0], [0.0]], qp).x.round(4).tolist()
@@ -201,6 +203,7 @@ def _solve_projected(
         subspace = Subspace.through(origin, with_independent_columns(P))
         qp = perturbed(sanitised(qp), smoothing.gamma)
         solution, _ = solve_restricted(qp, subspace, options, barrier=smoothing.barrier)
+        solution = judged(qp, solution)
         status = first_status((~valid, Status.INVALID_DATA), otherwise=solution.status)
         return blank_failure(dataclasses.replace(solution, status=status))
 

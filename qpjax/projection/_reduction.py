@@ -23,7 +23,7 @@ from qpjax.problem import (
     unchecked,
     with_true_infinities,
 )
-from qpjax.solvers import tolerances
+from qpjax.solvers import REACH, tolerances
 
 
 class Subspace(NamedTuple):
@@ -85,22 +85,24 @@ def reduced_hessian(Q: Hessian, subspace: Subspace) -> ReducedHessian:
 
 def reduced_rows(qp: QP, block: str, subspace: Subspace) -> ReducedRows:
     basis, anchors, _ = subspace
+    tolerance, columns = tolerances(basis.dtype), _lengths(lax.stop_gradient(basis))
+    shares = jnp.max(jnp.abs(lax.stop_gradient(basis)) / columns[None, :], axis=1, initial=0)
+    is_moved = shares >= tolerance.rounding
+    # A row that is only rounding error would act as a real constraint, in a random direction.
     if block in ("lb", "ub"):
         sign = -1 if block == "lb" else 1
         normals, of_anchors, terms = sign * basis, sign * anchors, jnp.abs(anchors)
-        lengths = jnp.ones_like(basis[:, 0])
+        vanishes = ~is_moved
     else:
         matrix = getattr(qp, block)
         normals, of_anchors = matrix @ basis, matrix @ anchors
-        terms = abs(matrix) @ jnp.abs(anchors)
-        # A huge coefficient on a variable that the basis never moves adds no rounding error.
-        moved = basis.any(axis=1).astype(basis.dtype)
-        lengths = jnp.sqrt(lax.stop_gradient(matrix) ** 2 @ moved)
-    tolerance = tolerances(basis.dtype)
-    # A row that is only rounding error would act as a real constraint, in a random direction.
-    noise = tolerance.rounding * jnp.outer(lengths, _lengths(lax.stop_gradient(basis)))
-    vanishes = jnp.all(jnp.abs(normals) < noise, axis=1, keepdims=True)
-    return ReducedRows(_zeroed(normals, vanishes), of_anchors, tolerance.target * terms)
+        terms, sizes = abs(matrix) @ jnp.abs(anchors), abs(lax.stop_gradient(matrix))
+        # A big M on a variable that the basis hardly moves adds hardly any rounding error.
+        lengths = jnp.sqrt(sizes**2 @ jnp.minimum(REACH * shares, 1) ** 2)
+        noise = tolerance.rounding * jnp.outer(lengths, columns)
+        vanishes = jnp.all(jnp.abs(normals) < noise, axis=1)
+        vanishes |= sizes @ is_moved.astype(basis.dtype) == 0
+    return ReducedRows(_zeroed(normals, vanishes[:, None]), of_anchors, tolerance.target * terms)
 
 
 def _lengths(basis: Float[Array, "n k"]) -> Float[Array, " k"]:

@@ -30,9 +30,11 @@ from qpjax.solvers._on_host import (
     stacked,
 )
 from qpjax.solvers._options import Options, Solver
+from qpjax.solvers._own_terms import Allowance, is_feasible, rows_hold
 from qpjax.solvers._piqp import Piqp
 from qpjax.solvers._precision import Tolerances, full_precision, tolerances
 from qpjax.solvers._race import FullSolvers, race, solve_each
+from qpjax.solvers._rounding import REACH, Scales, noise_of
 from qpjax.solvers._session import Found, Session, is_dense
 from qpjax.solvers._solve import Smoothing, check_warm_start, solve, solve_one
 from qpjax.solvers._storage import suitably_stored

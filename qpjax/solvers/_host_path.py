@@ -1,6 +1,5 @@
 """PIQP and HiGHS, for what is too ill-conditioned, or too large and dense, for our own solvers."""
 
-import dataclasses
 import functools
 
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jaxtyping import Array, Bool
 from qpjax.problem import (
     QP,
     Outcome,
+    Pair,
     SparseForms,
     Status,
     block_sizes,
@@ -20,7 +20,10 @@ from qpjax.problem import (
 )
 from qpjax.solvers._careful import Careful
 from qpjax.solvers._on_host import blank_outcome, call_back, failure, solve_forms, stacked
+from qpjax.solvers._own_terms import is_plausible
 from qpjax.solvers._precision import tolerances
+
+_MOST_RESIDUAL = 20  # In tolerances. The host accepts ten, and may move limits by one.
 
 
 def solve_on_host(
@@ -36,7 +39,15 @@ def solve_on_host(
     sound = fault == Status.SOLVED.value
     on_host = functools.partial(_solve_batch, max_iterations, tol)
     outcome = call_back(on_host, blank_outcome(qp), qp, needed & sound)
-    return dataclasses.replace(outcome, status=jnp.where(sound, outcome.status, fault))
+    point = Pair(jnp.clip(outcome.x, qp.lb, qp.ub), outcome.z)
+    is_off = ~is_plausible(
+        qp, point, max(tol or 0, _MOST_RESIDUAL * tolerances(qp.c.dtype).accepted)
+    )
+    status = first_status(
+        (is_off & (outcome.status == Status.SOLVED.value), Status.ILL_CONDITIONED),
+        otherwise=outcome.status,
+    )
+    return Outcome(*point, jnp.where(sound, status, fault), outcome.iterations)
 
 
 def _solve_batch(limit: int | None, tol: float | None, batch: QP, indices: np.ndarray) -> Outcome:

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from qpjax.problem import Matrices, SparseForm
 from qpjax.solvers._session import Found
 
-_BALANCING_SWEEPS = 4
+_BALANCING_SWEEPS = 12
 _SWEEPS = 30
 _NEGLIGIBLE = 1e-5
 _SLIGHT = 1e-2

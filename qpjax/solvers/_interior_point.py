@@ -28,6 +28,7 @@ from qpjax.problem import (
 )
 from qpjax.solvers import _ldl, _termination
 from qpjax.solvers._central_path import Iterate, longest_step, newton_system
+from qpjax.solvers._own_terms import is_plausible
 from qpjax.solvers._precision import tolerances
 from qpjax.solvers._scaling import Scaled, equilibrate
 
@@ -76,6 +77,7 @@ def solve(qp: QP, warm: Pair | None, max_iterations: Int[Array, ""], tol: float 
     """A run that stalls is followed by one in other units, and then by two on mended limits."""
     whole, limits = Rows.of(qp), right_hand_side(qp)
     accepted = tolerances(qp.c.dtype, tol).accepted
+    is_short = jnp.finfo(qp.c.dtype).bits < 64
     concavity = negative_curvature(qp.Q, qp.c, is_definite=_ldl.is_positive_definite)
 
     def attempt(last: _Attempt) -> _Attempt:
@@ -95,16 +97,23 @@ def solve(qp: QP, warm: Pair | None, max_iterations: Int[Array, ""], tol: float 
         paid = jnp.abs(found.x) @ (jnp.abs(run.c) + jnp.abs(times(run.Q, found.x)))
         allowed = _MOST_MOVE**2 * accepted * paid
         is_off = (jnp.abs(found.z @ (h - problem.h)) > allowed) & (paid > 0)
+        # The run judged x in its own units, which may suit the rows badly.
+        x, z = jnp.clip(found.x * problem.x_unit, qp.lb, qp.ub), found.z * problem.z_unit
+        is_off |= ~last.checking & ~is_plausible(convex, Pair(x, z), _MOST_MOVE * accepted)
         # A ray of descent proves unboundedness only if another run finds a feasible point.
         is_ray = (found.status == Status.UNBOUNDED.value) & ~last.checking
         status = first_status(
             (problem.impossible, Status.INFEASIBLE),
             (is_ray | (is_off & (found.status == Status.SOLVED.value)), Status.ILL_CONDITIONED),
+            # A contradiction among moved limits may be the move's own.
+            (
+                jnp.any(h != problem.h) & (found.status == Status.INFEASIBLE.value),
+                Status.ILL_CONDITIONED,
+            ),
             (has_time & (found.status == Status.ITERATION_LIMIT.value), Status.ILL_CONDITIONED),
             (last.checking & (found.status == Status.SOLVED.value), Status.UNBOUNDED),
             otherwise=found.status,
         )
-        x, z = jnp.clip(found.x * problem.x_unit, qp.lb, qp.ub), found.z * problem.z_unit
         feasible = jnp.clip(feasible * problem.x_unit, qp.lb, qp.ub)
         met, room = whole.times(feasible), jnp.abs(limits) + whole.absolute_times(jnp.abs(feasible))
         met = jnp.where(jnp.abs(met - limits) > _MOST_MOVE * accepted * room, limits, met)
@@ -117,7 +126,10 @@ def solve(qp: QP, warm: Pair | None, max_iterations: Int[Array, ""], tol: float 
 
     def unsettled(last: _Attempt) -> Array:
         attempts = jnp.where(jnp.any(jnp.isnan(last.nearly_met)) & (concavity == 0), 2, _ATTEMPTS)
-        return (last.outcome.status == Status.ILL_CONDITIONED.value) & (last.runs < attempts)
+        # In float32, a proof of infeasibility reaches only as far as the units are right.
+        is_doubtful = (last.outcome.status == Status.INFEASIBLE.value) & (last.runs == 1) & is_short
+        is_open = last.outcome.status == Status.ILL_CONDITIONED.value
+        return is_doubtful | (is_open & (last.runs < attempts))
 
     z, zero = jnp.zeros(whole.count, qp.c.dtype), jnp.int32(0)
     blank = Outcome(jnp.zeros_like(qp.c), z, jnp.int32(Status.ILL_CONDITIONED.value), zero)

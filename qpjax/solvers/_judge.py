@@ -65,6 +65,7 @@ class Judge:
         """
         x, z, units = point[0].clip(form.lb, form.ub), np.concatenate(point[2:], -1), self._units
         (lower, upper), size, values = form.all_row_limits(), abs(x), _times(self._rows, x)
+        z, of_bounds = _with_limits(z, lower, upper), _with_limits(point[1], form.lb, form.ub)
         extent = np.maximum((size / units).max(-1, keepdims=True), _EPS**2)
         distances = np.minimum(abs(lower), abs(upper)) / self._lengths
         least = _least(distances, 1e3 * _EPS * extent)
@@ -79,7 +80,7 @@ class Judge:
         primal = np.where(excess <= 0, 0, excess / own)
 
         Qx = _times(self._Q, x)
-        terms, residual = abs(form.c) + abs(Qx), abs(Qx + form.c + z @ self._rows + point[1])
+        terms, residual = abs(form.c) + abs(Qx), abs(Qx + form.c + z @ self._rows + of_bounds)
         costs = np.maximum(abs(form.c) * units, self._curvatures * units**2 * extent)
         floor = _FLOOR * _least(costs, _EPS**2 * costs.max(-1, keepdims=True))
         paid, cancelled = _dot(size, terms), 1e-7 * (abs(z) @ self._sizes)
@@ -87,13 +88,18 @@ class Judge:
         dual = residual / (terms + cancelled + (slope + floor) / units)
 
         gap = _dot(residual, size)
-        for duals, at, low, high in ((z, values, lower, upper), (point[1], x, form.lb, form.ub)):
+        for duals, at, low, high in ((z, values, lower, upper), (of_bounds, x, form.lb, form.ub)):
             slack = np.where(duals > 0, high, low) - at
-            gap += _dot(abs(duals), abs(np.where(np.isinf(slack), at, slack)))
+            gap += _dot(abs(duals), abs(np.where(duals == 0, 0, slack)))
         value = (
             abs(_dot(x, Qx / 2 + form.c)) + 10 * _FLOOR * paid + floor * np.minimum(least, extent)
         )
         return np.concatenate([primal, dual, gap / value], -1).max(-1)
+
+
+def _with_limits(duals: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """A dual whose sign points at no limit holds nothing back."""
+    return np.where(np.isinf(np.where(duals > 0, upper, lower)), 0, duals)
 
 
 def _fastest_form(matrix: Any) -> Any:

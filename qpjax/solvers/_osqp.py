@@ -7,12 +7,15 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from qpjax.problem import QP, Outcome, Pair, Status, first_status, times
+from qpjax.solvers import _interior_point
+from qpjax.solvers._own_terms import is_plausible
 from qpjax.solvers._precision import tolerances
 from qpjax.solvers._scaling import equilibrate
 from qpjax.solvers._termination import optimality_errors
 
 DEFAULT_ITERATIONS = 20_000
 _ACCEPTED = 1e-4
+_CHECKING_ITERATIONS = 300
 
 
 def solve(
@@ -52,12 +55,21 @@ def solve(
     )
     z = jnp.where(problem.in_force, point.dual_eq[1:], 0)
     answer = Pair(point.primal[0], jnp.where(problem.inequalities, jnp.maximum(z, 0), z))
+    x, z = jnp.clip(answer.x * problem.x_unit, qp.lb, qp.ub), answer.z * problem.z_unit
+    is_solved = optimality_errors(problem, answer).worst <= accepted
+    is_solved &= is_plausible(qp, Pair(x, z), accepted)
+    # Its own tests for these misfire on badly scaled data, and it keeps no proof to check.
+    is_refused = jnp.isin(
+        state.status,
+        jnp.array([BoxOSQP.PRIMAL_INFEASIBLE, BoxOSQP.DUAL_INFEASIBLE], state.status.dtype),
+    )
+    limit = jnp.where(is_refused, _CHECKING_ITERATIONS, 0).astype(jnp.int32)
+    checked = _interior_point.solve(qp, None, limit, None).status
     status = first_status(
-        (problem.impossible | (state.status == BoxOSQP.PRIMAL_INFEASIBLE), Status.INFEASIBLE),
-        (state.status == BoxOSQP.DUAL_INFEASIBLE, Status.UNBOUNDED),
-        (optimality_errors(problem, answer).worst <= accepted, Status.SOLVED),
-        (state.status == BoxOSQP.SOLVED, Status.ILL_CONDITIONED),
+        (problem.impossible | (checked == Status.INFEASIBLE.value), Status.INFEASIBLE),
+        (checked == Status.UNBOUNDED.value, Status.UNBOUNDED),
+        (is_solved, Status.SOLVED),
+        (is_refused | (state.status == BoxOSQP.SOLVED), Status.ILL_CONDITIONED),
         otherwise=Status.ITERATION_LIMIT,
     )
-    iterations = state.iter_num.astype(jnp.int32)
-    return Outcome(answer.x * problem.x_unit, answer.z * problem.z_unit, status, iterations)
+    return Outcome(x, z, status, state.iter_num.astype(jnp.int32))

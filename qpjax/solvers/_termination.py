@@ -23,6 +23,13 @@ def _excess(problem: Scaled, values: Float[Array, " rows"]) -> Float[Array, " ro
     return jnp.where(problem.in_force, excess, 0)
 
 
+def _within_bounds(problem: Scaled, x: Float[Array, " n"]) -> Float[Array, " rows"]:
+    """The rows' values at the nearest x that is."""
+    rows = problem.rows
+    _, lower, upper, _ = rows.split(jnp.where(problem.in_force, problem.h, jnp.inf))
+    return rows.times(jnp.clip(x, -lower if rows.has_lb else None, upper if rows.has_ub else None))
+
+
 class Errors(NamedTuple):
     """All relative."""
 
@@ -46,7 +53,9 @@ def optimality_errors(problem: Scaled, point: Pair) -> Errors:
     noise = jnp.minimum(spill, _NEAR * least_limit)
     # Only a term that is itself noise may be off by all of its size, so a big M excuses nothing.
     of_h, of_x = (v + jnp.minimum(noise, 4 * v / accepted) for v in (jnp.abs(h), size))
-    primal = _excess(problem, Gx - h) / or_one(of_h + problem.rows.absolute_times(of_x))
+    # The answer will be moved within its bounds, and a big M magnifies that move.
+    excess = jnp.maximum(*(_excess(problem, v - h) for v in (Gx, _within_bounds(problem, x))))
+    primal = excess / or_one(of_h + problem.rows.absolute_times(of_x))
 
     # Nor does a huge cost excuse anything, unless the answer pays it.
     costs = jnp.abs(c) if problem.Q is None else jnp.maximum(jnp.abs(c), diagonal_of(problem.Q))

@@ -101,9 +101,16 @@ def test_a_slope_that_no_bound_stops_must_be_rounding_error(far):
     qp = qpjax.QP(None, [1.0, 1.0], A_eq=[[1.0, 1.0]], b_eq=[1.0], lb=[0, -far], ub=[1, far])
     found = verdict(qp, [0.5, 0.5], y=[-1 + 1e-15])
     assert found.solved
-    # The slope times the room, or with no bounds, what the equality leaves.
-    assert found.gap_bound == pytest.approx(1e-15 * far if far < np.inf else 0, rel=0.01, abs=1e-9)
+    assert found.gap_bound < 1e-9  # The equality stops it.
     assert not verdict(qp.replace(c=[1.0, 1.0001]), [1.0, 0.0], y=[-1.0]).solved
+
+
+def test_a_solved_answer_has_a_small_bound_or_none():
+    """Nothing but far bounds stops the two variables, which can trade places at no cost."""
+    qp = qpjax.QP(None, [1.0, 1.0], [[-1.0, -1.0]], [-1.0], lb=-1e15, ub=1e15)
+    found = verdict(qp, [0.5, 0.5], z=[1 + 1e-15])
+    assert found.solved
+    assert found.gap_bound == np.inf
 
 
 def test_an_optimum_at_zero_is_solved_with_no_fallback(model):

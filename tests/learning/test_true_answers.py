@@ -31,6 +31,18 @@ def test_float32_keeps_slight_curvature_beside_a_stiff_one():
     assert np.all(found - optima <= np.minimum(solution.gap_bound, 1e-2 * abs(optima)))
 
 
+def test_a_model_that_is_loaded_in_float32_keeps_its_big_m_rows(tmp_path):
+    big, targets = 1e6, np.random.default_rng(0).uniform(10, 100, (24, 2))
+    fields = np.eye(3), np.c_[-targets, np.ones(24)], [[1, 0, -big], [0, 1, -big]], [0, 0]
+    optima = np.c_[targets, targets.max(axis=1) / big]
+    qpjax.fit(qpjax.QP(*fields), 2, method="pca", solutions=optima).save(tmp_path)
+    with jax.enable_x64(False):
+        solution = jax.device_get(qpjax.load(tmp_path).solve(qpjax.QP(*fields)))
+    assert solution.solved.all()
+    assert not solution.fell_back.any()
+    assert np.all(solution.x[:, :2] <= big * solution.x[:, 2:] + 1e-3)
+
+
 def test_the_bound_allows_for_the_negative_curvature_that_is_accepted(model):
     qp = qpjax.QP(np.diag([1, 1, -5e-6]), C * [1, 1, 0], lb=-1000, ub=1000)
     solution, corner = model.solve(qp), np.c_[-C[:, :2], np.full(8, 1000)]

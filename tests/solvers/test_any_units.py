@@ -9,22 +9,38 @@ from scipy.optimize import linprog
 import qpjax
 from qpjax import Status
 
-LEAST_SOLVED = {"default": 0.97, "pure JAX": 0.95, "active set": 0.3, "host": 0.95}
+# Each path's seeds, and the share that it must get right. Compiling is what limits them.
+RUNS = {
+    "default": (range(6), 0.99),
+    "Solver": (range(6), 0.99),
+    "pure JAX": ([0, 2, 4], 0.97),
+    "active set": ([0, 2, 4], 0.3),
+    "interior point": ([0, 2, 4], 0.97),
+    "osqp": ([0], 0.2),
+    "host": ([4, 30], 0.95),
+    "exact": ([1, 2], 0.99),
+    "exact in JAX": ([8], 0.95),
+    "varying": ([0], 0.99),
+    "exported": ([3], 0.95),
+    "projected": ([0, 2, 4], 0.7),
+    **dict.fromkeys(rescaling.BASELINES + rescaling.TRAINED, ([8], 0.95)),
+    "default, float32": ([0, 1, 3, 4, 5], 0.95),
+    "pure JAX, float32": ([0, 4, 6], 0.75),
+    "exact, float32": ([8], 0.95),
+    "projected, float32": ([0, 2, 4], 0.6),
+    "pca, float32": ([8], 0.9),
+    "pca, loaded": ([8], 0.9),
+    "face, loaded": ([8], 0.95),
+}
 
 
-@pytest.fixture(scope="module")
-def cases():
-    """LPs get a Q of zeros, so that both kinds share their compilations."""
-    (lps, of_lps), qps = (rescaling.cases(7, 6, linear=linear) for linear in (True, False))
-    return [(lps.replace(Q=0 * qps[0].Q), of_lps), qps]
-
-
-@pytest.mark.parametrize("path", LEAST_SOLVED)
-def test_never_wrong(cases, path):
-    for batch, tally in cases:
-        found = tally(rescaling.PATHS[path](batch))
-        assert rescaling.share(found, "wrong") == 0, found
-        assert rescaling.share(found, "solved") >= LEAST_SOLVED[path] * batch.batch_size, found
+@pytest.mark.filterwarnings("ignore:float32 is accurate")
+@pytest.mark.parametrize("path", RUNS)
+def test_never_wrong_and_mostly_solved(path):
+    seeds, least = RUNS[path]
+    found = rescaling.tally(path, seeds)
+    assert not rescaling.wrong(found)
+    assert rescaling.share_right(found) >= least
 
 
 def test_banned_routes_and_totals_that_agree_only_to_rounding():
@@ -37,7 +53,7 @@ def test_banned_routes_and_totals_that_agree_only_to_rounding():
     b_eq = np.array([totals] * 8 + [totals.round(9), totals, totals, totals.round(4)])
     qp = qpjax.QP(None, np.where(banned, prices, costs), A_eq=A_eq, b_eq=b_eq, lb=0)
     for path in ("pure JAX", "host"):
-        solution = rescaling.PATHS[path](qp)
+        solution = rescaling.SOLVERS[path](qp)
         assert solution.status.tolist() == [Status.SOLVED] * 11 + [Status.INFEASIBLE]
         np.testing.assert_allclose(solution.value[:11], optima[:11], rtol=1e-7)
 
@@ -48,7 +64,7 @@ def test_a_covariance_that_was_rounded():
     assert np.linalg.eigvalsh(Q)[:, 0].max() < -1e-7
     qp = qpjax.QP(Q, np.zeros(24), A_eq=np.ones((1, 24)), b_eq=[1], lb=-0.5, ub=1)
     for path in ("interior point", "host"):
-        solution = jax.device_get(rescaling.PATHS[path](qp))
+        solution = jax.device_get(rescaling.SOLVERS[path](qp))
         assert solution.solved.all()
         assert qp.violation(solution.x).max() < 1e-8
         assert abs(solution.value).max() < 1e-5  # It was zero before the rounding.

@@ -144,8 +144,10 @@ def interior_points(
     if not violations(blocks, zeros).any():
         return zeros
     # With no objective, the interior point method ends well inside the feasible set.
-    solution = solve(
-        train.replace(Q=None, c=jnp.zeros(train.n), offset=None), solver="interior_point"
-    )
-    require_solved(np.broadcast_to(solution.status, len(names)), names)
-    return np.broadcast_to(np.asarray(solution.x, float), zeros.shape)
+    aimless = train.replace(Q=None, c=jnp.zeros(train.n), offset=None)
+    inside = solve(aimless, solver="interior_point")
+    # Badly scaled rows may stop it in float32. Any feasible point will then do.
+    feasible = inside if np.all(inside.solved) else solve(aimless)
+    require_solved(np.broadcast_to(feasible.status, len(names)), names)
+    x = np.where(np.asarray(inside.solved)[..., None], inside.x, feasible.x)
+    return np.broadcast_to(x.astype(float), zeros.shape)

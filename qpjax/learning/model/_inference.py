@@ -25,8 +25,8 @@ from qpjax.problem import (
 from qpjax.projection import (
     InverseHessian,
     ReducedMatrices,
-    Subspace,
     gap_bound,
+    judged,
     refine,
     solve_restricted,
     suits_newton,
@@ -38,12 +38,10 @@ from qpjax.solvers import (
     core_or_jax,
     full_precision,
     in_chunks,
-    is_lost_in_rounding,
     solve_in_core,
     solve_one,
     spread_batch,
     starts_with_active_set,
-    tolerances,
     where_needed,
     with_derivatives,
 )
@@ -51,8 +49,6 @@ from qpjax.solvers import (
 # On a CPU, instances go through in chunks whose working set is about this many numbers.
 _CHUNK_NUMBERS = 2**18
 _CHUNK_LIMITS = (4, 256)
-# The most that rounding may do to the value of an answer that is only nearly optimal anyway.
-_VALUE_NOISE = 2e-3
 
 
 class Prepared(NamedTuple):
@@ -105,24 +101,21 @@ def _solve_instance(
         return amended(reduced, Q=jnp.diag(one), c=-one) if projector.shrinks else reduced
 
     subspace = projector(qp).subspace
-    solution, y = solve_restricted(
+    solution, _ = solve_restricted(
         qp, subspace, options, known=prepared.known, may_clip=True, amend=amend
     )
-    # What is returned is judged in the user's problem, whatever the reduction took for noise.
-    x = _with_slope_of(solution.x, jnp.clip(solution.x, qp.lb, qp.ub))
-    value = objective(qp, x)
-    value = value if projector.shrinks else _with_slope_of(solution.value, value)
+    if projector.shrinks:  # Its reduced objective is not the user's.
+        solution = dataclasses.replace(solution, value=objective(qp, solution.x))
+    solution = judged(qp, solution)
     convex = prepared.convex
     if convex is None:
         convex = is_convex(qp.Q, qp.c) if certify else jnp.array(True)
-    is_lost = ~_is_feasible(qp, x, subspace, y) | is_lost_in_rounding(qp, x, _VALUE_NOISE)
     status = first_status(
         (~convex, Status.NON_CONVEX),
-        (~jnp.isfinite(value), Status.INVALID_DATA),
-        (solution.solved & is_lost, Status.ILL_CONDITIONED),
+        (~jnp.isfinite(solution.value), Status.INVALID_DATA),
         otherwise=solution.status,
     )
-    solution = dataclasses.replace(solution, x=x, value=value, status=status)
+    solution = dataclasses.replace(solution, status=status)
     if tol is not None and suits_newton(qp):
         refined = refine(*lax.stop_gradient((qp, solution)), tol)
         solution = dataclasses.replace(solution, gap_bound=refined.gap_bound)
@@ -132,27 +125,6 @@ def _solve_instance(
         return solution
     bound = gap_bound(qp, solution, prepared.inverse_hessian, prepared.concavity)
     return dataclasses.replace(solution, gap_bound=bound)
-
-
-def _with_slope_of(smooth: Array, exact: Array) -> Array:
-    """`exact`, with the derivative of a number that differs from it by rounding."""
-    return lax.stop_gradient(exact) + jnp.nan_to_num(smooth - lax.stop_gradient(smooth))
-
-
-def _is_feasible(qp: QP, x: Array, subspace: Subspace, y: Array) -> Bool[Array, ""]:
-    """Each row may be off by a share of the terms that made it."""
-    basis, anchors, weights = subspace
-    moves = jnp.abs(basis) @ (jnp.abs(y) + 1e-3 * jnp.abs(y).max())
-    sizes, holds = jnp.abs(anchors) @ jnp.abs(weights) + moves, jnp.array(True)
-    accuracy = tolerances(x.dtype)
-    # A variable that an equality holds at zero is only the rounding error of the others.
-    is_noise = sizes < accuracy.rounding * sizes.max()
-    sizes = jnp.where(is_noise, 2 * sizes / accuracy.accepted, sizes)
-    for matrix, limits, excess in ((qp.A, qp.b, jnp.positive), (qp.A_eq, qp.b_eq, jnp.abs)):
-        if matrix is not None and limits is not None:
-            allowed = accuracy.accepted * (jnp.abs(limits) + abs(matrix) @ sizes)
-            holds &= ~jnp.any(excess(matrix @ x - limits) > allowed)
-    return holds
 
 
 def optimal_where(

@@ -6,6 +6,7 @@ With u a unit for each variable that evens out the matrices, and r = |G| u one f
     the noise of x_j = min(4 |x_j|, share × extent × u_j).
 
 The cap keeps one huge variable from excusing the others, and a big M is never more than a cap.
+The matrices leave the units of unconnected parts open, so a variable's bounds and cost cap it too.
 A multiplier's noise follows in the same way from the slopes, in units of 1 / r.
 """
 
@@ -23,6 +24,8 @@ REACH = 1e3
 _SWEEPS = 16
 # Entries that fade away, as those of a matrix exponential do, would outvote the real ones.
 _FAINT = 1e-7
+# Beside the rest of its row, an entry this small has faded. A larger one may stand beside a big M.
+_ABSENT = 1e-9
 # Data that is this far below the rest is itself a rounding error, of the doubles that built it.
 _NEGLIGIBLE = float(np.finfo(float).eps)
 
@@ -34,15 +37,15 @@ def variable_units(qp: QP) -> Float[Array, " n"]:
     row. A variable with no entry has a unit of zero.
     """
     blocks = [abs(G) for G in (qp.A, qp.A_eq, jnp.sqrt(_diagonal(qp))[None]) if G is not None]
-    column_sums = sum(jnp.ones(G.shape[0], G.dtype) @ G for G in blocks)
+    column_sums = sum(G.T @ jnp.ones(G.shape[0], G.dtype) for G in blocks)
     pairs = [_logarithms(G, column_sums) for G in blocks]
 
     def sweep(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         sums, counts, ones = jnp.zeros_like(qp.c), jnp.zeros_like(qp.c), jnp.ones_like(qp.c)
         for logs, counted in pairs:
             of_rows = _ratio(logs @ ones + counted @ state[0], counted @ ones)
-            sums += of_rows @ counted - jnp.ones_like(of_rows) @ logs
-            counts += jnp.ones_like(of_rows) @ counted
+            sums += counted.T @ of_rows - logs.T @ jnp.ones_like(of_rows)
+            counts += counted.T @ jnp.ones_like(of_rows)
         return _ratio(sums, counts), counts
 
     log_units, counts = lax.fori_loop(0, _SWEEPS, sweep, (jnp.zeros_like(qp.c),) * 2)
@@ -67,10 +70,15 @@ class Scales(NamedTuple):
     x: Float[Array, " n"]
     multipliers: Float[Array, " rows"]
     value: Float[Array, ""]
+    units: Float[Array, " n"]  # These follow from the matrices alone.
 
     @classmethod
     def of(
-        cls, qp: QP, x: Float[Array, " n"], z: Float[Array, " rows"], typical_x: Float[Array, ""]
+        cls,
+        qp: QP,
+        x: Float[Array, " n"],
+        z: Float[Array, " rows"] | float = 0.0,
+        typical_x: Float[Array, ""] | float = 0.0,
     ) -> Self:
         units = variable_units(qp)
         row_units = jnp.hstack([x[:0], *(abs(G) @ units for G in (qp.A, qp.A_eq) if G is not None)])
@@ -89,7 +97,29 @@ class Scales(NamedTuple):
         slopes = costs + curvatures * extent
         steepest = jnp.hstack([slopes, jnp.abs(z) * row_units]).max()
         slope = _ordinary(slopes, steepest)
-        return cls(extent * units, _ratio(_capped(steepest, slope), row_units), extent * slope)
+        multipliers = _ratio(_capped(steepest, slope), row_units)
+        own = _own_limits(qp, x, extent * slope / REACH)
+        return cls(jnp.fmin(extent * units, own), multipliers, extent * slope, units)
+
+    def fullness(self, sizes: Any, x: Float[Array, " n"]) -> Float[Array, " rows"]:
+        """For each row of |G|, the sum over its variables of their shares of an ordinary size."""
+        least = _ABSENT * (sizes @ self.units)
+        if isinstance(sizes, Sparse):
+            present = sizes.values * self.units[sizes.columns] > least[sizes.rows]
+        else:
+            present = sizes * self.units[None, :] > least[:, None]
+        return jax.tree.map(lambda _: present.astype(x.dtype), sizes) @ _ratio(jnp.abs(x), self.x)
+
+
+def _own_limits(qp: QP, x: Float[Array, " n"], least_value: Array) -> Float[Array, " n"]:
+    """No variable is larger than its bounds, or than would outweigh the whole objective."""
+    costs, curvatures = jnp.abs(qp.c), _diagonal(qp)
+    terms = jnp.maximum(costs @ jnp.abs(x) + curvatures @ x**2, least_value)
+    limits = jnp.fmin(terms / costs, jnp.sqrt(terms / curvatures))
+    if qp.lb is None or qp.ub is None:
+        return limits
+    bounds = jnp.maximum(jnp.abs(qp.lb), jnp.abs(qp.ub))
+    return jnp.where(bounds > 0, jnp.fmin(limits, bounds), limits)
 
 
 def noise_of(numbers: Float[Array, " n"], most: Float[Array, " n"]) -> Float[Array, " n"]:
