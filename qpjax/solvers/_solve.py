@@ -25,7 +25,7 @@ from qpjax.problem import (
 )
 from qpjax.solvers._core import visible_form
 from qpjax.solvers._derivatives import differentiable_solve
-from qpjax.solvers._devices import may_spread, on_any_mesh, spread_batch
+from qpjax.solvers._devices import has_mesh, may_spread, on_any_mesh, spread_batch
 from qpjax.solvers._direct import cpu_place, solve_directly
 from qpjax.solvers._dispatch import compiling_on_demand, starts_with_active_set, valued
 from qpjax.solvers._host_path import solve_on_host
@@ -155,7 +155,9 @@ def _finish_on_host(qp: QP, solution: Solution, smoothing: Smoothing, options: O
         second = blank_failure(outcome.to_solution(qp, value))
         return jax.tree.map(functools.partial(jnp.where, stuck), second, first)
 
-    return (one if qp.batch_size is None else jax.vmap(one, (qp.batch_axes, 0)))(qp, solution)
+    axes = qp.batch_axes, None if qp.batch_size is None else 0
+    run = one if qp.batch_size is None else jax.vmap(one, axes)
+    return (spread_batch(run, axes) if has_mesh(qp, solution) else run)(qp, solution)
 
 
 def check_warm_start(warm_start: Solution, qp: QP) -> None:

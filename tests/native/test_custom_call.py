@@ -124,7 +124,7 @@ def test_shard_map_checks_what_varies(accuracy):
 
 def test_each_of_two_devices_solves_its_own_half():
     script = """
-import re
+import dataclasses, re
 import jax
 jax.config.update("jax_num_cpu_devices", 2)
 import forms, numpy as np, qpjax
@@ -137,6 +137,23 @@ for solve in (qpjax.solve, own):
     (call,) = (line for line in program.splitlines() if 'target="qpjax_core"' in line)
     assert re.search(r"= \\(f32\\[4,6\\]", call), call
     np.testing.assert_array_equal(solve(split).x, qpjax.solve(qp).x)
+past = qpjax.QP(np.eye(6), np.random.default_rng(0).normal(size=(8, 6)), lb=-0.5, ub=0.5)
+exact, subspace = qpjax.fit(past, progress=False), qpjax.fit(past, 3, method="pca", progress=False)
+def instances_in_each_call(function):
+    program = jax.jit(function).lower(split.c).compile().as_text()
+    return set(re.findall(r'= \\(f32\\[(\\d+),.*target="qpjax_core"', program))
+for solve in (qpjax.solve, exact.solve, subspace.solve):
+    loss = lambda c: (solve(past.replace(c=c)).x ** 2).sum()
+    assert instances_in_each_call(jax.grad(loss)) == {"4"}
+    if solve != subspace.solve:
+        assert instances_in_each_call(jax.vmap(loss, spmd_axis_name="i")) == {"4"}
+from qpjax.solvers import Options, _careful, _solve
+calls, original = [], _careful.Careful.__call__
+_careful.Careful.__call__ = lambda self, form: calls.append(1) or original(self, form)
+solved = qpjax.solve(split)
+stuck = dataclasses.replace(solved, status=solved.status + qpjax.Status.ILL_CONDITIONED.value)
+assert _solve._rescued(split, stuck, _solve.Smoothing(), Options()).solved.all()
+assert len(calls) == 8
 gradient = jax.grad(lambda Q, c: (qpjax.solve(qp.replace(Q=Q, c=c)).x ** 2).sum(), (0, 1))
 expected = gradient(qp.Q, qp.c)
 with jax.set_mesh(jax.make_mesh((2,), ("i",), (jax.sharding.AxisType.Explicit,))):

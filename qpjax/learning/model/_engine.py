@@ -59,7 +59,7 @@ class SubspaceEngine:
 
     def _solve(self, tol: Any, certify: bool, pure_jax: bool, hopeless: bool, qp: QP) -> Solution:
         batch = with_batch_axis(qp)
-        spread = may_spread(batch)
+        spread = qp.batch_size is not None and may_spread(batch)
         goal, tol = tol, None if tol is None else jnp.asarray(tol, qp.c.dtype)
         traced = in_a_trace(qp, tol)
         prepared = self._prepared(batch, certify=certify, traced=traced)
