@@ -22,6 +22,7 @@ class Blueprint:
     candidates: Int[np.ndarray, " candidates"]
     capacity: int
     nearest: Nearest | None = None
+    resumes: bool = False  # Whether a given start is taken, where it fits better than that.
     step_sizes: StepSizes | None = None
     most_steps: int = 0
     enough: float = 0.0

@@ -61,6 +61,7 @@ class DictionaryPlan:
             [
                 *self._items,
                 *native.neighbour_items(nearest),
+                blueprint.resumes,
                 *(len(pinned), blueprint.capacity, _padded(pinned.astype(float), _PADDING)),
                 _padded(matrix, _PADDING) if blueprint.capacity else None,
                 *_splitting_items(blueprint, matrix, pinned),
@@ -124,7 +125,8 @@ def _adjoint_maps(
         ]
     if math.prod(causes.shape) > MOST_ENTRIES:
         return None
-    unknowns = cleaned(response.system.solve(causes))
+    # There are more causes than unknowns, so the inverse takes fewer solves.
+    unknowns = cleaned(response.system.solve(scipy.sparse.eye_array(causes.shape[0])) @ causes)
     return [
         *native.matrix_items(outputs @ unknowns[:, :data]),
         *native.matrix_items(answers @ unknowns),

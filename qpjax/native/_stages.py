@@ -183,6 +183,7 @@ def _untrained_stages(
     if suits_active_set(form):
         yield Strategy(by_active_set=True), np.inf
     elif has_start:
+        # In untrained units, an interior point start from a poor guess can double the iterations.
         yield Strategy(rounds=4, most_iterations=0, resumes=True), np.inf
     for strategy in (_FIRST, *_LAST_RESORTS):
         yield strategy, _FALLBACK_GAP if as_fallback else np.inf

@@ -185,6 +185,14 @@ def test_a_close_start_saves_iterations_and_a_bad_one_does_no_harm(models, name)
         model.solve(qp, warm_start=dataclasses.replace(before, x=before.x[:, 1:]))
 
 
+@pytest.mark.parametrize("name", ["dictionary", "interior point"])
+def test_a_start_from_an_unrelated_instance_costs_little(models, name):
+    model, qp = models[name], store(16, 9)
+    warm = model.solve(qp, warm_start=model.solve(store(16, 11, spread=3.0)))
+    assert warm.solved.all()
+    assert warm.iterations.mean() <= 1.3 * model.solve(qp).iterations.mean() + 1
+
+
 def test_an_update_and_the_solves_after_it_compile_nothing(models, compilations):
     more, test = store(10, 4, spread=3.0), store(7, 5)
     compilations.clear()

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from qpjax import faces, native
-from qpjax.learning.exact._loop import for_a_loop
+from qpjax.learning.exact._loop import for_a_loop, for_a_start
 from qpjax.problem import QP, Solution
 from qpjax.solvers import (
     HostSolver,
@@ -36,16 +36,6 @@ from qpjax.solvers import (
 DEFAULT_TOL = 1e-6
 _GAP_FLOOR = 1e-12  # Of the terms of a value that is too near zero for a relative gap.
 AnyBlueprint = faces.Blueprint | faces.SparseBlueprint
-# Pivots cycle where the multipliers are not unique, so a few interior point steps follow them.
-_FROM_A_START = native.Strategy(
-    rounds=2,
-    most_iterations=8,
-    crossover_rounds=0,
-    resumes=True,
-    start_mu=1e-4,
-    first_goal=0.0,
-    regularisation=1e-11,
-)
 
 
 class ExactEngine:
@@ -63,7 +53,9 @@ class ExactEngine:
         self._known: dict[str, Any] = {}
         # Each is made when it is first needed, and the later ones may never be.
         self._plan = functools.lru_cache(16)(lambda index, form: planner(blueprints[index], form))
-        self._opening = functools.lru_cache(4)(lambda form: planner(_resuming(blueprints[0]), form))
+        self._opening = functools.lru_cache(4)(
+            lambda form: [planner(blueprint, form) for blueprint in for_a_start(blueprints)]
+        )
         self._loop_plans = functools.lru_cache(4)(self._make_loop_plans)
         self._stages: dict[tuple[bool, Any], list[faces.Stage]] = {}
         self._compiled = jax.jit(self._traced, static_argnames=("tol", "options", "is_known"))
@@ -117,7 +109,7 @@ class ExactEngine:
     def _openings(self, own: int, qp: QP, form: native.Form | None) -> list[native.Plan]:
         """The stages that begin at a caller's start. They count as part of the first."""
         given = (form or native.Form.of(qp)) if self.structure.varying else None
-        return [self._opening(given)] if own else []
+        return self._opening(given) if own else []
 
     def _plans(self, own: int, qp: QP, form: native.Form | None) -> Iterator[native.Plan]:
         """A `form` is given in a trace, where no solver on the host can follow."""
@@ -169,7 +161,7 @@ class ExactEngine:
             found = native.call_through_xla(
                 plans, qp, model_accuracy(qp.c.dtype, tol), start, first
             )
-            stages = [_resuming(self.blueprints[0]) for _ in openings] + [*self.blueprints[:own]]
+            stages = [*for_a_start(self.blueprints)[: len(openings)], *self.blueprints[:own]]
             provenance = _provenance(stages, found.stage)
             found = found._replace(stage=found.stage - len(openings))
             return found.to_solution(found.stage >= own, _retried(found, own)), provenance
@@ -235,15 +227,6 @@ def model_accuracy(
     accuracy.gap = max(tol, accuracy.gap / 100)
     accuracy.floor = max(_GAP_FLOOR, float(np.finfo(dtype).eps))
     return accuracy
-
-
-def _resuming(first: AnyBlueprint) -> AnyBlueprint:
-    """A stage that begins at a given point."""
-    if isinstance(first, faces.SparseBlueprint):
-        return first.replace(strategy=_FROM_A_START, nearest=None)
-    if not first.capacity:
-        return first.replace(nearest=None)
-    return first.replace(nearest=None, step_sizes=None, most_steps=0)
 
 
 def _provenance(stages: list[AnyBlueprint], last: Int[Array, ""]) -> Provenance:

@@ -17,10 +17,13 @@ static const double FACE_REGULARISATION = 1e-9, FACE_ACCURACY = 1e-13, OVERLOOKE
  * bound. So its cost is tilted by more than the slope's error. */
 static const double TILT = 2e-12;
 enum { MOST_REFINEMENTS = 5 };
+/* What a round may be expected to mend: so many constraints, or this share of them. */
+static const double MENDED = 4, MENDED_SHARE = 0.005;
 
 typedef struct {
     real *side; /* -1 at the lower limit, 1 at the upper, and otherwise 0. */
     real *cost, *step;
+    int gives_up; /* Whether to stop once the rounds that are left cannot mend the guess. */
 } Face;
 
 static void reserve_face(Reader *reader, const Problem *problem, Face *face)
@@ -112,12 +115,12 @@ static void factor_face(const Face *face, const Problem *problem, const Kkt *kkt
 
 /* Takes the solved step in the `moving` lanes. What a huge W or D holds still shows in its tiny
  * step: a bound's multiplier, or an inactive row's change of value. With `exchanges`, constraints
- * then change their sides, and it returns the lanes in which some did. */
-static mask step_on_face(Face *face, const Problem *problem, const Units *units, Point point,
+ * then change their sides, and it returns how many did. */
+static real step_on_face(Face *face, const Problem *problem, const Units *units, Point point,
                          mask moving, int exchanges)
 {
     real *v = point.value, *y = point.multiplier;
-    mask changed = NONE;
+    real changed = ZERO;
     for (int i = 0, n = problem->n, kept = problem->kept; i < kept; i++) {
         const int kind = problem->kinds[i];
         const real step = only(moving, face->step[i]);
@@ -142,7 +145,7 @@ static mask step_on_face(Face *face, const Problem *problem, const Units *units,
         const mask below = kind & HAS_LOWER ? value < problem->lower[i] - margin : NONE;
         const mask changes = moving & (leaves | ((side == 0) & (above | below)));
         face->side[i] = choose(changes, only(~leaves, choose(above, splat(1), splat(-1))), side);
-        changed |= changes;
+        changed += only(changes, splat(1));
     }
     return changed;
 }
@@ -174,7 +177,11 @@ static mask pivot_in_blocks(Face *face, const Problem *problem, const Kkt *kkt, 
             ldl_solve(&kkt->ldl, face->step);
         made += only(moving & changed, splat(1));
         refined = only(~changed, refined) + 1;
-        changed = step_on_face(face, problem, units, point, moving, 1);
+        const real changes = step_on_face(face, problem, units, point, moving, 1);
+        changed = changes > 0;
+        if (face->gives_up)
+            moving &=
+                changes <= ((double)rounds - made) * fmax(MENDED, MENDED_SHARE * problem->kept);
     }
     for (int j = 0; j < problem->n; j++)
         point.multiplier[j] = face->side[j];

@@ -24,9 +24,10 @@ typedef struct {
     Matrix reduce;      /* From one and the data, to q. */
     Matrix lift;        /* From those and t, to x and the other kept constraints' multipliers. */
     Nearest nearest;
+    int resumes; /* Whether the given start competes with the nearest instance's. */
     Path path;
     Splitting splitting;
-    real *tape, *q, *lower, *upper, *start, *sides;
+    real *tape, *q, *lower, *upper, *start, *rival, *sides;
     double *own_start;
 } FaceStage;
 
@@ -46,12 +47,14 @@ static void read_face_stage(Reader *reader, FaceStage *stage)
     stage->reduce = read_matrix(reader);
     stage->lift = read_matrix(reader);
     read_nearest(reader, &stage->nearest);
+    stage->resumes = read_int(reader);
     read_path(reader, &stage->path);
     const int size = stage->path.size;
     read_splitting(reader, size, &stage->splitting);
     stage->tape =
         reserve_reals(reader, 1 + stage->data + size + stage->reduce.rows + stage->lift.rows);
-    real **vectors[] = {&stage->q, &stage->lower, &stage->upper, &stage->start, &stage->sides};
+    real **vectors[] = {&stage->q,     &stage->lower, &stage->upper,
+                        &stage->start, &stage->rival, &stage->sides};
     for (size_t k = 0; k < sizeof vectors / sizeof *vectors; k++)
         *vectors[k] = reserve_reals(reader, size);
     stage->own_start = reserve_vectors(reader, 1, size);
@@ -110,6 +113,38 @@ static void start_where_left(FaceStage *stage, const Problem *problem, const Tra
     }
 }
 
+/* How far one lane's values plus multipliers are from meeting `w = q + M t`. */
+static double misfit(FaceStage *stage, const real *start, int lane)
+{
+    Path *path = &stage->path;
+    double sum = 0;
+    clear(path->error, path->width);
+    for (int k = 0; k < path->size; k++) {
+        const real within = clip(start[k], stage->lower[k], stage->upper[k]);
+        const double value = LANE(within, lane), y = LANE(start[k], lane) - value;
+        path->t[k] = path->pinned[k] != 0 ? value : y;
+        path->error[k] = LANE(stage->q[k], lane) - (path->pinned[k] != 0 ? -y : value);
+    }
+    add_rows(path->error, path->M, path->t, path->size, path->width, &path->terms);
+    for (int k = 0; k < path->size; k++)
+        sum += fabs(path->error[k]);
+    return sum;
+}
+
+/* Each lane keeps the start that it has, or takes the given one if that fits better. */
+static void take_better_start(FaceStage *stage, Attempt *attempt, const Transfer *transfer)
+{
+    mask keeps = NONE;
+    copy(stage->rival, stage->start, stage->path.size);
+    start_where_left(stage, &attempt->problem, transfer, attempt->proposal);
+    EACH_LANE(lane)
+    if (has_lane(attempt->open, lane))
+        LANE(keeps, lane) =
+            -(misfit(stage, stage->rival, lane) < misfit(stage, stage->start, lane));
+    for (int k = 0; k < stage->path.size; k++)
+        stage->start[k] = choose(keeps, stage->rival[k], stage->start[k]);
+}
+
 static void propose(FaceStage *stage, Attempt *attempt, const Transfer *transfer)
 {
     const int size = stage->path.size;
@@ -120,6 +155,8 @@ static void propose(FaceStage *stage, Attempt *attempt, const Transfer *transfer
             stage->nearest.features[2 * size + k] = finite_part(stage->upper[k]);
         }
         recall_nearest(&stage->nearest, stage->lower, stage->upper, stage->start);
+        if (stage->resumes)
+            take_better_start(stage, attempt, transfer);
     } else {
         start_where_left(stage, &attempt->problem, transfer, attempt->proposal);
     }

@@ -289,7 +289,9 @@ static void solve_sparse(SparseStage *stage, Attempt *attempt, const Transfer *t
         copy(attempt->proposal.value, stage->guess.value, problem->kept);
         copy(attempt->proposal.multiplier, stage->guess.multiplier, problem->kept);
         guess_face(&stage->face, problem, &stage->units, stage->guess);
+        stage->face.gives_up = stage->resumes;
         pivot_and_submit(stage, attempt, stage->rounds, attempt->open);
+        stage->face.gives_up = 0;
         if (any(spent(attempt))) {
             submit(attempt, spent(attempt));
             settle(attempt, spent(attempt), ITERATION_LIMIT);
