@@ -75,7 +75,7 @@ def export_solver(
         "learned": stages.learned,
         "accuracy": designated({f".{name}": number(getattr(accuracy, name)) for name in options}),
         "plan_starts": numbers(np.array(starts)),
-        "plans": raw(plans),
+        "plans": raw(plans.tobytes()),
         "inputs": _inputs(family),
         "names": strings(names),
         "patterns": "".join(f"{k} = {numbers(places)};\n" for k, places in patterns.items()),

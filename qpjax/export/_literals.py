@@ -7,7 +7,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import Shaped
 
-_PER_LINE, _BYTES_PER_LINE = 8, 256
+_BYTES_PER_ROW = 128  # As in `solver.c`.
+_PER_LINE = 8
 # Not quotes or backslashes, the question marks of trigraphs, the stars of comments, or the digits
 # that would lengthen an escape.
 _PLAIN = string.ascii_letters + "89 _-+.,:;=()[]<>{}!#%&'/^|~"
@@ -32,9 +33,9 @@ def number(value: float) -> str:
 
 
 def raw(data: bytes) -> str:
-    """As one string, which compiles five times as fast as a list of numbers."""
-    lines = (data[at : at + _BYTES_PER_LINE] for at in range(0, len(data), _BYTES_PER_LINE))
-    return "\n".join(_quoted(line, _SPELLINGS) for line in lines)
+    """As rows of `_BYTES_PER_ROW`, whose last zeros C fills in. Strings compile fastest."""
+    rows = (data[at : at + _BYTES_PER_ROW] for at in range(0, len(data), _BYTES_PER_ROW))
+    return "{" + ",\n".join(_quoted(row.rstrip(b"\0"), _SPELLINGS) for row in rows) + "}"
 
 
 def strings(texts: Sequence[str]) -> str:

@@ -28,8 +28,10 @@ enum { STAGE_COUNT = $stage_count, OPENING_COUNT = $openings, LEARNED_COUNT = $l
 static const Options accuracy = $accuracy;
 static const size_t plan_starts[STAGE_COUNT] = $plan_starts;
 #pragma GCC diagnostic push
-#pragma GCC diagnostic ignored "-Woverlength-strings"
-static const char all_plans[] __attribute__((aligned(64))) = $plans;
+#pragma GCC diagnostic ignored "-Wpragmas" /* Only new compilers know the last of these. */
+#pragma GCC diagnostic ignored "-Wunknown-warning-option"
+#pragma GCC diagnostic ignored "-Wunterminated-string-initialization"
+static const char all_plans[][128] __attribute__((aligned(64))) = $plans;
 #pragma GCC diagnostic pop
 
 /* Each input is in `data` from `start` on, or else it is `shared`, in the plans, or absent. */
@@ -52,7 +54,7 @@ static int run_loop(qpjax_workspace *workspace, const double *data, qpjax_soluti
     void *memory = workspace->memory + -(uintptr_t)workspace->memory % 64;
     LoopStage stages[STAGE_COUNT];
     for (int k = 0; k < STAGE_COUNT; k++)
-        stages[k] = (LoopStage){all_plans + plan_starts[k], memory};
+        stages[k] = (LoopStage){(const char *)&all_plans + plan_starts[k], memory};
 
     int32_t status, iterations, stage;
     Loop loop = {.batch = {.point = {solution->x, solution->dual_ineq, solution->dual_eq,

@@ -100,6 +100,7 @@ class Dictionary:
         scales = equilibrating(w[:, data:], LARGEST_SCALE)
         input_units = np.r_[np.ones(data), scales]
         w *= scales[:, None] * input_units
+        matrix = cleaned(w[:, data:])
 
         whole = response.answers @ cleaned(unknowns) * input_units
         held = np.setdiff1d(np.flatnonzero(side[:n]), chosen)
@@ -108,7 +109,7 @@ class Dictionary:
         loaded = constraints.split(np.union1d(np.flatnonzero(side), chosen))[1]
         return cls(
             Candidates.of(constraints, reference, chosen, pinned[chosen], scales, loaded),
-            (w[:, data:] + w[:, data:].T) / 2,
+            (matrix + matrix.T) / 2,
             costs,  # type: ignore[arg-type]
             constraints.select(at_lower),
             constraints.select(at_upper),

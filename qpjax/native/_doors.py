@@ -168,18 +168,37 @@ def call_through_xla(
     results = [jax.ShapeDtypeStruct(*kind or (absent.shape, absent.dtype)) for kind in types]
     first = 1 + len(inputs) - len(_POINT)
     aliases = {first + k: k for k in range(len(_POINT)) if in_place and types[k]}
-    call = jax.ffi.ffi_call(
-        XLA_TARGET, results, vmap_method="expand_dims", input_output_aliases=aliases
-    )
     stages = _Stages(plans)
     is_lone_argument = len(stages) == 1 and isinstance(stages[0], jax.Array)
-    found = call(
+    starts, words = (np.zeros(1, np.uint32), *stages) if is_lone_argument else _merged(stages)
+    # XLA's time to compile a constant goes by its length, so its words are as wide as can be.
+    if not is_lone_argument:
+        words = words.view(jax.dtypes.canonicalize_dtype(np.uint64))
+    found = _batchable(results, aliases)(
         np.frombuffer(bytes(accuracy), np.uint8),
         *(absent if array is None else jnp.asarray(array, absent.dtype) for array in inputs),
         absent if first_stage is None else jnp.asarray(first_stage, jnp.int32),
-        *((np.zeros(1, np.uint32), *stages) if is_lone_argument else _as_constants(stages)),
+        starts,
+        words,
     )
     return Found(*(None if kind is None else part for kind, part in zip(types, found, strict=True)))
+
+
+def _batchable(results: list[jax.ShapeDtypeStruct], aliases: dict[int, int]) -> Any:
+    """As `vmap_method="expand_dims"`, except that the plans get no axis: XLA would copy them."""
+
+    @jax.custom_batching.custom_vmap
+    def call(*arrays: Array) -> Any:
+        return jax.ffi.ffi_call(XLA_TARGET, results, input_output_aliases=aliases)(*arrays)
+
+    @call.def_vmap
+    def _(size: int, has_axis: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        expanded = (a if has else a[None] for a, has in zip(arrays[:-1], has_axis, strict=False))
+        stacked = [jax.ShapeDtypeStruct((size, *kind.shape), kind.dtype) for kind in results]
+        found = _batchable(stacked, aliases)(*expanded, arrays[-1])
+        return found, jax.tree.map(lambda _: True, found)
+
+    return call
 
 
 class _Stages(tuple[Plan, ...]):
@@ -193,7 +212,7 @@ class _Stages(tuple[Plan, ...]):
 
 
 @functools.lru_cache(maxsize=4)
-def _as_constants(plans: _Stages) -> tuple[np.ndarray, np.ndarray]:
-    """Where each begins, and their words. XLA's time to compile a constant goes by its length."""
+def _merged(plans: _Stages) -> tuple[np.ndarray, Plan]:
+    """Where each begins, in units of four bytes, and all of them."""
     whole, starts = merged(plans) if len(plans) > 1 else (plans[0], [0])
-    return np.array(starts, np.uint32) // 4, np.frombuffer(whole, np.uint32)
+    return np.array(starts, np.uint32) // 4, whole

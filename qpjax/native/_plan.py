@@ -35,31 +35,37 @@ def pack(items: Iterable[Any]) -> Plan:
     return np.concatenate(parts, out=aligned((end,)))
 
 
-def merged(plans: Iterable[Plan]) -> tuple[bytes, list[int]]:
+def merged(plans: Iterable[Plan]) -> tuple[Plan, list[int]]:
     """All in a row, with where each begins. A long array that repeats is stored once."""
-    whole, starts, known = bytearray(), [], dict[bytes, int]()
+    parts: list[np.ndarray] = []
+    starts, end, stored = [], 0, dict[int, list[tuple[np.ndarray, int]]]()
+
+    def append(part: np.ndarray, alignment: int = 1) -> int:
+        nonlocal end
+        parts.extend([np.zeros(-end % alignment, np.uint8), part.view(np.uint8)])
+        end += len(parts[-2]) + part.nbytes
+        return end - part.nbytes
+
     for plan in plans:
-        whole += bytes(-len(whole) % _ALIGNMENT)
-        starts.append(len(whole))
-        for data in _arrays(plan):
-            length = known[data] - len(whole) - 8 if data in known else len(data)
-            whole += np.int64(length).tobytes()
-            if length >= _ALIGNMENT:
-                whole += bytes(-len(whole) % _ALIGNMENT)
-                known[data] = len(whole)
-            if length > 0:
-                whole += data + bytes(-length % 8)
-    return bytes(whole), starts
+        starts.append(append(plan[:0], _ALIGNMENT))
+        for size, words in _arrays(plan):
+            alike = stored.setdefault(size, [])
+            at = next((at for other, at in alike if np.array_equal(other, words)), None)
+            append(np.array([size if at is None else at - end - 8], np.int64))
+            if size < _ALIGNMENT:
+                append(words)
+            elif at is None:
+                alike.append((words, append(words, _ALIGNMENT)))
+    return np.concatenate(parts, out=aligned((end,))), starts
 
 
-def _arrays(plan: Plan) -> Iterator[bytes]:
-    """As `read_array` finds them."""
-    at = 0
-    while at < len(plan):
-        size, at = int(plan[at : at + 8].view(np.int64)[0]), at + 8
-        at += -at % _ALIGNMENT if size >= _ALIGNMENT else 0
-        yield plan[at : at + size].tobytes()
-        at += size + -size % 8
+def _arrays(plan: Plan) -> Iterator[tuple[int, Int[np.ndarray, " words"]]]:
+    """Each one's bytes and its padded contents, as `read_array` finds them."""
+    words, at = plan.view(np.int64), 0
+    while at < len(words):
+        size, at = int(words[at]), at + 1
+        at += -at % (_ALIGNMENT // 8) if size >= _ALIGNMENT else 0
+        yield size, words[at : (at := at + (size + 7) // 8)]
 
 
 class Tiling(NamedTuple):

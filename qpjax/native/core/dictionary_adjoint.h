@@ -69,20 +69,26 @@ static void read_dictionary_adjoint(Reader *reader, const Problem *problem,
 /* Some rows from `first` on, with the earlier pivots' updates, which read each row only once. */
 static void begin_rows(BasicBlock *block, const DictionaryAdjoint *stage, int first)
 {
-    const int width = block->width;
-    double *rows = block->upper + first * width;
-    for (int i = 0, begin = first / MOST_LANES * MOST_LANES; i < TOGETHER; i++)
-        clear(rows + i * width + begin, width - begin);
-    for (int i = first; i < first + TOGETHER && i < block->size; i++) {
-        const double *row = stage->M + (ptrdiff_t)block->places[i] * stage->width;
-        for (int j = i; j < block->size; j++)
-            block->upper[i * width + j] = row[block->places[j]];
+    const int width = block->width, size = block->size, *places = block->places;
+    const int begin = first / MOST_LANES * MOST_LANES;
+    double *rows = block->upper + first * width, *restrict weights = block->weights;
+    const double *sources[TOGETHER];
+    for (int i = 0; i < TOGETHER; i++) {
+        sources[i] =
+            stage->M + (ptrdiff_t)places[first + i < size ? first + i : first] * stage->width;
+        clear(rows + i * width + begin, MOST_LANES);
+        clear(rows + i * width + width - MOST_LANES, MOST_LANES);
     }
-    for (int k = 0; k < first; k++)
+    for (int j = first; j < size; j++)
         for (int i = 0; i < TOGETHER; i++)
-            block->weights[k * TOGETHER + i] =
-                -block->upper[k * width + first + i] * block->reciprocals[k];
-    add_matrix_product(rows, block->weights, block->upper, first, first, width);
+            rows[i * width + j] = sources[i][places[j]];
+    for (int k = 0; k < first; k++) {
+        const double *restrict column = block->upper + k * width + first;
+        const double scale = -block->reciprocals[k];
+        for (int i = 0; i < TOGETHER; i++)
+            weights[k * TOGETHER + i] = scale * column[i];
+    }
+    add_matrix_product(rows, weights, block->upper, first, first, width);
 }
 
 /* The block is quasi-definite, so each pivot's sign is known. One that vanishes is raised. */
