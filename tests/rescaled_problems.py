@@ -15,6 +15,7 @@ from qpjax import Status
 N, M, P = 8, 10, 3
 HAZARDS = ("plain", "banned", "big M", "switch", "two scales")
 KINDS = (*HAZARDS, "rounded", "infeasible", "unbounded")
+WIDE_ROWS = np.array([2, 3, 5])
 DECADES = 6  # Either way, for each row, each variable and the objective.
 DECADES_OF_ONE = 9  # Where only one of them changes.
 
@@ -198,13 +199,17 @@ def unrelated(rng, count, *, linear, kinds=KINDS):
     return Cases.stacked(kinds, instances, Units(*map(np.stack, units)))
 
 
-def family(rng, count, kind, *, linear):
+def family(rng, count, kind, *, linear, wide=False):
     """Instances to fit on, and new ones: in those units, with larger vectors, and in others."""
     matrices, c, units = (
         _matrices(rng, kind, linear),
         2 * rng.normal(size=N),
         Units.drawn(rng, kind),
     )
+
+    if wide:  # Q is diagonal, and only the `WIDE_ROWS` have entries.
+        matrices["Q"], matrices["A_eq"] = np.diag(1 + matrices["Q"].diagonal()), np.zeros((P, N))
+        matrices["A"] *= np.isin(np.arange(M), WIDE_ROWS)[:, None]
 
     def drawn(infeasible):
         instances = [_instance(rng, matrices, kind, i >= infeasible, c) for i in range(count)]

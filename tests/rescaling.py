@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from exact_forms import every_form
 from export.conftest import Exported
-from rescaled_problems import HAZARDS, Cases, N, family, unrelated
+from rescaled_problems import HAZARDS, WIDE_ROWS, Cases, N, family, unrelated
 
 import qpjax
 from qpjax import faces
@@ -60,19 +60,19 @@ class Draw:
     """One seed's problems. The hazards take turns, and so do LPs and QPs."""
 
     def __init__(self, seed, *, for_float32=False):
-        self.seed, self._adapt = seed, Cases.for_float32 if for_float32 else lambda cases: cases
+        self.seed, self.adapt = seed, Cases.for_float32 if for_float32 else lambda cases: cases
 
     @property
     def unrelated(self):
-        return self._adapt(_unrelated(self.seed))
+        return self.adapt(_unrelated(self.seed))
 
     @property
     def train(self):
-        return self._adapt(_family(self.seed)[0]).batch
+        return self.adapt(_family(self.seed)[0]).batch
 
     @property
     def tests(self):
-        return [self._adapt(cases) for cases in _family(self.seed)[1]]
+        return [self.adapt(cases) for cases in _family(self.seed)[1]]
 
 
 @functools.cache
@@ -81,9 +81,9 @@ def _unrelated(seed):
 
 
 @functools.cache
-def _family(seed):
+def _family(seed, *, wide=False):
     kind = HAZARDS[seed % len(HAZARDS)]
-    return family(np.random.default_rng(seed), COUNT, kind, linear=seed % 2)
+    return family(np.random.default_rng(seed), COUNT, kind, linear=seed % 2, wide=wide)
 
 
 def _untrained(name, draw):
@@ -135,7 +135,8 @@ def _exported(draw):
     with tempfile.TemporaryDirectory() as folder:
         qpjax.fit(train, method="face" if draw.seed % 2 else None, progress=False).export(folder)
         program = Exported(_cc, Path(folder), [])
-        for cases in tests[:2]:
+        # It takes only what varied in the fit, so finite bounds cannot grow with the rest.
+        for cases in tests[: 1 + int(np.isinf(train.ub).all())]:
             yield cases, program.stream(cases.batch), {"proves": True}
 
 
@@ -155,6 +156,20 @@ def _solved_by(model, draw):
 
 def _subspace(method, draw):
     yield from _solved_by(_fitted(method, draw), draw)
+
+
+def _refined(draw):
+    """With a diagonal Q and few rows, Newton's method on the dual is what meets `tol`."""
+
+    def wide(cases):
+        qp = cases.batch
+        Q, rows = qpjax.Diagonal(qp.Q.diagonal()), (qp.A[WIDE_ROWS], qp.b[:, WIDE_ROWS])
+        return qpjax.QP(Q, qp.c, *rows, lb=qp.lb, ub=qp.ub)
+
+    train, tests = _family(draw.seed, wide=True)
+    model = qpjax.fit(wide(draw.adapt(train)), 2, method="pca", progress=False)
+    for cases in map(draw.adapt, tests):
+        yield cases, model.solve(wide(cases), tol=1e-3), {"tol": 1e-3}
 
 
 def _projected(draw, **options):
@@ -182,6 +197,7 @@ def _loaded_in_float32(method, draw):
 # From a draw to some cases, each with its solution and what that claims.
 PATHS = {name: functools.partial(_untrained, name) for name in SOLVERS}
 PATHS |= {"exact": _exact, "exact in JAX": _exact_in_jax, "varying": _varying}
+PATHS["refined"] = _refined
 PATHS |= {"varying in JAX": functools.partial(_varying, pure_jax=True), "projected": _projected}
 PATHS |= {method: functools.partial(_subspace, method) for method in BASELINES + TRAINED}
 PATHS |= {f"{name}, float32": functools.partial(_in_float32, path) for name, path in PATHS.items()}

@@ -50,6 +50,13 @@ def test_the_bound_allows_for_the_negative_curvature_that_is_accepted(model):
     assert np.all(solution.gap_bound > 2.5)
 
 
+def test_a_refinement_that_needs_no_newton_step_still_moves_to_the_optimum():
+    qp = BOX.replace(Q=qpjax.Diagonal(np.ones(3)), A=np.ones((1, 3)), b=[100.0])
+    solution = qpjax.fit(qp, 1, method="pca", solutions=OPTIMA).solve(qp, tol=1e-6)
+    assert not solution.fell_back.any()
+    np.testing.assert_allclose(solution.x, OPTIMA, atol=1e-12)
+
+
 def test_a_matrix_that_changes_in_place_is_noticed(model):
     own = jax.tree.map(np.array, BOX)
     model.solve(own)

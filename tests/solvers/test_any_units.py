@@ -22,6 +22,7 @@ RUNS = {
     "exact in JAX": ([8], 0.95),
     "varying": ([0], 0.99),
     "exported": ([3], 0.95),
+    "refined": ([0, 3], 0.95),
     "projected": ([0, 2, 4], 0.7),
     **dict.fromkeys(rescaling.BASELINES + rescaling.TRAINED, ([8], 0.95)),
     "default, float32": ([0, 1, 3, 4, 5], 0.95),

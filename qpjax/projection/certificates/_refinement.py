@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from qpjax.problem import QP, Rows, Solution, rank_of, split_duals
 from qpjax.projection.certificates import _separable
 from qpjax.projection.certificates._gap_bound import is_within, lost_to_concavity, with_rounding
+from qpjax.solvers import is_feasible
 
 _MAX_ROUNDS = 40
 
@@ -29,6 +30,7 @@ def refine(qp: QP, solution: Solution, tol: Float[Array, ""]) -> Solution:
 
     rows, rank = Rows.of(qp), rank_of(qp.Q)
     x = jnp.clip(dual.x + top.move, dual.lower, dual.upper)
+    converged &= is_feasible(qp, x)
     slope = dual.gradient + dual.curvatures * top.move + top.w @ dual.C
     of_A, of_A_eq = jnp.split(top.w[rank:], [len(rows.A)])
     z = rows.join(of_A, jnp.maximum(slope, 0), jnp.maximum(-slope, 0), of_A_eq)
@@ -40,7 +42,8 @@ def refine(qp: QP, solution: Solution, tol: Float[Array, ""]) -> Solution:
         solution,
         x=x,
         value=solution.value + change,
-        iterations=solution.iterations + rounds,
+        # The first multipliers may be right already. The move to their x is still a step.
+        iterations=solution.iterations + jnp.maximum(rounds, 1),
         **split_duals(qp, z),
     )
     # The margin for rounding is that of the larger numbers that the bound is a difference of.
