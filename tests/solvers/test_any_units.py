@@ -69,3 +69,10 @@ def test_a_covariance_that_was_rounded():
         assert solution.solved.all()
         assert qp.violation(solution.x).max() < 1e-8
         assert abs(solution.value).max() < 1e-5  # It was zero before the rounding.
+
+
+def test_faint_curvature_still_stops_a_ray():
+    qp, rows = rescaling._family(4, wide=True)[1][0].batch, rescaling.WIDE_ROWS
+    Q = qpjax.Diagonal(qp.Q.diagonal())
+    solution = qpjax.solve(qpjax.QP(Q, qp.c, qp.A[rows], qp.b[:, rows], lb=qp.lb, ub=qp.ub))
+    assert solution.status[:4].tolist() == [Status.INFEASIBLE] * 4

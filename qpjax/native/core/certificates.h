@@ -67,7 +67,10 @@ static mask is_ray(Verifier *verifier, const Problem *problem, const Units *unit
     multiply_hessian(problem, SIGNED, d, bent);
     add_transposed_product(&problem->matrices[FACTORS], SIGNED, d + problem->first[FACTORS], bent);
     for (int j = 0; j < n; j++) {
-        descent -= problem->c[j] * d[j];
+        /* However faint, a variable's own curvature or bound stops its part of the descent. */
+        const mask is_stopped =
+            (verifier->curvature.diagonal[j] > 0) | is_finite(limit_at(problem, j, d[j]));
+        descent -= only(~is_stopped, problem->c[j] * d[j]);
         terms += absolute(problem->c[j] * d[j]);
         bend += d[j] * bent[j];
         length = greater(length, absolute(d[j]) / at(units->value, j));
