@@ -79,7 +79,8 @@ def is_plausible(qp: QP, point: Pair, tol: float) -> Bool[Array, ""]:
         is_level = is_slight
         if scales is not None:
             value = jnp.maximum(terms @ jnp.abs(x), scales.value / REACH)
-            is_level |= (slopes * scales.x <= share * value) | (value == 0)
+            reach = jnp.maximum(scales.x, jnp.abs(x))
+            is_level |= (slopes * reach <= share * value) | (value == 0)
         return is_level.all() & rows_hold(qp, x, _allowing(x, tol), scales)
 
     return _with_scales_if_needed(holds, qp, x)
