@@ -76,3 +76,7 @@ def test_faint_curvature_still_stops_a_ray():
     Q = qpjax.Diagonal(qp.Q.diagonal())
     solution = qpjax.solve(qpjax.QP(Q, qp.c, qp.A[rows], qp.b[:, rows], lb=qp.lb, ub=qp.ub))
     assert solution.status[:4].tolist() == [Status.INFEASIBLE] * 4
+
+
+def test_a_last_resort_in_float32_still_holds_a_big_m_row():
+    assert "breaks a row" not in {key[0] for key in rescaling.tally("default, float32", [118])}

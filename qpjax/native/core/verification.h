@@ -20,8 +20,9 @@
 
 static const double NOISE = 2e-12;     /* Rounding error, as a share of the ordinary size. */
 static const double MOST_EXTENT = 1e3; /* Times an ordinary size. A larger x excuses no more. */
-static const double MOST_NOISE = 100;  /* Times the share of its terms that a row may be off by. */
 static const double RUNAWAY = 1e7;     /* Times the farthest limit. */
+/* A row's noise, as a multiple of the residual that is allowed, and as a share of its terms. */
+static const double MOST_NOISE = 100, MOST_NOISE_SHARE = 1e-4;
 
 typedef struct {
     Curvature curvature;
@@ -101,8 +102,9 @@ static mask block_holds(const Problem *problem, int block, const real *values, c
 /* A row may also be off by its variables' noise, and by a limit that is no more than that. It
  * counts only as far as all of them are small, so that a big M cannot magnify the noise of one. */
 static void allow_for_noise(const Verifier *verifier, const Problem *problem, int block,
-                            const real *values, real *allowed)
+                            const real *values, double relative, real *allowed)
 {
+    const double excess = fmax(fmin(MOST_NOISE, MOST_NOISE_SHARE / relative), 1);
     for (Row row = before_rows(&problem->matrices[block]); next_row(&row);) {
         const int i = problem->first[block] + row.number;
         real terms = ZERO, possible = ZERO, present = ZERO, above_noise = ZERO;
@@ -114,7 +116,7 @@ static void allow_for_noise(const Verifier *verifier, const Problem *problem, in
             present += entry * lesser(4 * size, verifier->noise[j]);
             above_noise += only(entry * size > 0, size / verifier->noise[j]);
         }
-        const real most = MOST_NOISE * terms / above_noise;
+        const real most = excess * terms / above_noise;
         const real limit = absolute(limit_at(problem, i, values[i] - problem->upper[i]));
         allowed[i] += lesser(present, most) + only(limit < lesser(possible, most), limit);
     }
@@ -140,7 +142,7 @@ static mask rows_hold(Verifier *verifier, const Problem *problem, const real *va
             continue;
         if (!has_noise++)
             find_noise(verifier, problem, values, size, relative);
-        allow_for_noise(verifier, problem, block, values, allowed);
+        allow_for_noise(verifier, problem, block, values, relative, allowed);
         wanted &= block_holds(problem, block, values, allowed);
     }
     return wanted;
