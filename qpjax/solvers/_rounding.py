@@ -89,6 +89,11 @@ class Scales(NamedTuple):
         limits = [_ratio(_finite_size(v), unit) for v, unit in pairs if v is not None]
         # An x that is zero but for its errors says nothing of their size. The family's does.
         largest = jnp.maximum(_ratio(jnp.abs(x), units).max(), _ratio(typical_x, units.max()))
+        # Without a family, the nearest that a limit or the curvature would stop it does.
+        stops = jnp.hstack([*limits, _ratio(costs, curvatures).max()])
+        nearest = jnp.min(stops, where=stops > 0, initial=np.inf)
+        nearest = jnp.where(nearest < np.inf, nearest, _ratio(1.0, units.max()))
+        largest = jnp.where(largest <= jnp.finfo(x.dtype).eps ** 0.75 * nearest, nearest, largest)
         ordinary = _ordinary(jnp.hstack(limits), largest)
         # With no limit, curvature is what stops x.
         ordinary = jnp.where(ordinary > 0, ordinary, _ordinary(_ratio(costs, curvatures), largest))

@@ -141,7 +141,8 @@ def test_a_damaged_or_newer_folder_is_refused(finished, tmp_path, file, text, me
 @pytest.fixture(params=["b62bd6f", "3eff547", "ed0bde3"])
 def older(request, tmp_path):
     with tarfile.open(HERE / "stored" / "checkpoints" / f"{request.param}.tar.gz") as archive:
-        archive.extractall(tmp_path, filter="data")
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # From Python 3.11.4.
+        archive.extractall(tmp_path)
     return tmp_path
 
 

@@ -77,3 +77,10 @@ def test_refusals(draw):
         localise(P[1], qp[1], dataclasses.replace(solution[1], status=qpjax.Status.INFEASIBLE))
     with pytest.raises(ValueError, match="another shape"):
         localise(P[0], qp[0].replace(lb=None), solution[0])
+
+
+@pytest.mark.parametrize("solver", ["interior_point", "active_set"])
+def test_an_optimum_of_zero_is_solved_though_it_gives_no_scale(draw, solver):
+    solution = qpjax.solve_projected(*draw("cone"), solver=solver)
+    assert solution.solved.all()
+    np.testing.assert_allclose(solution.x, 0, atol=1e-6)
